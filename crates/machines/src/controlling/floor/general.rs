@@ -1,0 +1,202 @@
+//! General Media Burst operation (6.4.4): who holds the floor.
+
+use std::time::Duration;
+
+use talkburst_wire::SequenceNumber;
+use talkburst_wire::mbcp::{Granted, Message, Revoke, RevokeReason, Taken};
+
+use super::{
+    Burst, BurstEnd, Exception, Floor, FloorEvent, General, MAX_REPEATS, Output, QueuedRequest, Running,
+};
+use crate::relay::{GateCommand, Recipients};
+use crate::{ParticipantId, Timer};
+
+impl Floor {
+    /// 6.4.4.2.1, with an empty queue.
+    pub(super) fn enter_idle(&mut self, released: Option<ParticipantId>) {
+        self.state.general = General::Idle { repeats: 0, released };
+        self.send_idle(0);
+        self.start(Running::T4, Timer::T4);
+    }
+
+    /// Sends Idle to all but the penalised (6.4.5.6.1), and starts T7 if repeats are left.
+    fn send_idle(&mut self, repeats: u8) {
+        let penalised =
+            self.state.exceptions.iter().filter(|(_, exception)| **exception == Exception::Penalised);
+        let recipients = Recipients::AllExcept(penalised.map(|(&id, _)| id).collect());
+        self.outputs.push(Output::Send(recipients, self.idle()));
+        if repeats < self.settings.idle_repeats {
+            self.state.deadlines.start(Running::T7, self.now + self.settings.timers.t7(repeats));
+        }
+    }
+
+    /// 6.4.4.2.3.
+    pub(super) fn t7_fired(&mut self) {
+        if let General::Idle { repeats, .. } = &mut self.state.general {
+            *repeats = repeats.saturating_add(1);
+            let repeats = *repeats;
+            self.send_idle(repeats);
+        }
+    }
+
+    /// 6.4.4.2.4. The session applies its release policy; T7 stops either way (9.1).
+    pub(super) fn t4_fired(&mut self) {
+        self.state.deadlines.stop(&[Running::T7]);
+        self.outputs.push(Output::Inactive);
+    }
+
+    /// 6.4.4.3.1. The gate opens before Granted leaves, so the first syllable is never clipped.
+    pub(super) fn enter_taken(&mut self, request: QueuedRequest) {
+        let QueuedRequest { participant: talker, ssrc, priority, .. } = request;
+        self.state.deadlines.stop(&[Running::T4, Running::T7, Running::T8(talker)]);
+        self.state.exceptions.remove(&talker);
+        self.state.bursts += 1;
+        self.state.general = General::Burst(Burst {
+            talker,
+            ssrc,
+            priority,
+            since: self.now,
+            last: None,
+            revoked: None,
+            repeats: 0,
+            media_started: false,
+        });
+        self.gate(self.open_gate(talker));
+        self.send(talker, self.granted());
+        self.outputs.push(Output::Send(Recipients::AllExcept(vec![talker]), self.floor_status()));
+        self.event(talker, FloorEvent::Granted { burst: self.state.bursts, priority });
+    }
+
+    pub(super) fn open_gate(&self, talker: ParticipantId) -> GateCommand {
+        GateCommand::Open { talker, burst: self.state.bursts, t1: self.settings.timers.get(Timer::T1) }
+    }
+
+    /// 6.4.4.3.4.
+    pub(super) fn first_media(&mut self) {
+        self.state.deadlines.stop(&[Running::T20]);
+        if let Some(burst) = self.burst_mut()
+            && !std::mem::replace(&mut burst.media_started, true)
+            && burst.revoked.is_none()
+        {
+            self.start(Running::T2, Timer::T2);
+        }
+    }
+
+    /// 6.4.4.3.14 and 6.4.4.3.15.
+    pub(super) fn t20_fired(&mut self) {
+        if let Some(burst) = self.burst_mut().filter(|burst| burst.repeats < MAX_REPEATS) {
+            burst.repeats += 1;
+            let talker = burst.talker;
+            self.send(talker, self.granted());
+            self.start(Running::T20, Timer::T20);
+        }
+    }
+
+    /// 6.4.4.3.3. After Release the floor goes idle without Revoke (6.4.4.4.5).
+    pub(super) fn t2_fired(&mut self) {
+        if self.burst().is_some_and(|burst| burst.last.is_some()) {
+            self.end_burst(BurstEnd::Released);
+        } else {
+            self.revoke(RevokeReason::TOO_LONG);
+        }
+    }
+
+    /// 6.4.4.3.5 and 6.4.4.5.3. Only the relay knows whether the last packet has passed, so it is asked.
+    pub(super) fn release(&mut self, last: Option<SequenceNumber>) {
+        let Some(burst) = self.burst_mut() else { return };
+        let Some(last) = last else { return self.end_burst(BurstEnd::Released) };
+        burst.last = Some(last);
+        let talker = burst.talker;
+        self.state.deadlines.stop(&[Running::T8(talker), Running::T20]);
+        self.gate(GateCommand::AwaitLast(last));
+    }
+
+    /// 6.4.4.5.1 and 6.4.5.5.1. Returns false if nobody talks, or the talker is already revoked.
+    pub(in crate::controlling) fn revoke(&mut self, reason: RevokeReason) -> bool {
+        let Some(burst) = self.burst_mut().filter(|burst| burst.revoked.is_none()) else { return false };
+        burst.revoked = Some(reason);
+        burst.repeats = 0;
+        let (talker, released) = (burst.talker, burst.last.is_some());
+        self.state.deadlines.stop(&[Running::T2, Running::T20]);
+        self.start(Running::T3, Timer::T3);
+        if !released {
+            self.gate(GateCommand::SuspendT1);
+            self.start(Running::T8(talker), Timer::T8);
+        }
+        self.send(talker, self.revoke_message(reason));
+        self.event(talker, FloorEvent::Revoked(reason));
+        true
+    }
+
+    /// Leaves any of the burst's states for the next in the queue (6.4.4.2.5), or for idle.
+    pub(super) fn end_burst(&mut self, cause: BurstEnd) {
+        let Some(&Burst { talker, revoked, last, .. }) = self.burst() else { return };
+        self.state.deadlines.stop(&[Running::T2, Running::T3, Running::T8(talker), Running::T20]);
+        self.event(talker, FloorEvent::Ended { burst: self.state.bursts, cause });
+
+        // Only a talker who talked too long and then ignored Revoke pays with T9 (6.4.5.5.3).
+        if cause == BurstEnd::GraceExpired && last.is_none() && revoked == Some(RevokeReason::TOO_LONG) {
+            self.state.exceptions.insert(talker, Exception::Penalised);
+            self.start(Running::T9(talker), Timer::T9);
+        }
+
+        if let Some(next) = self.state.queue.pop() {
+            self.enter_taken(next);
+            self.start(Running::T20, Timer::T20);
+            self.report_positions();
+        } else {
+            self.gate(GateCommand::Close);
+            self.enter_idle((cause == BurstEnd::Released).then_some(talker));
+            self.outputs.push(Output::Idle);
+        }
+    }
+
+    pub(super) fn granted(&self) -> Message {
+        let timers = &self.settings.timers;
+        let (t2, t17) = (timers.get(Timer::T2), timers.get(Timer::T17));
+        let alert_margin = (!t17.is_zero() && t17 < t2).then(|| seconds(t2) - seconds(t17));
+        Message::Granted(Granted {
+            stop_talking: seconds(t2),
+            participants: Some(self.p_count()),
+            alert_margin,
+        })
+    }
+
+    fn idle(&self) -> Message {
+        Message::Idle { sequence: None }
+    }
+
+    /// Taken or Idle, whichever is true. Every Taken is built here, so none can leak a private address.
+    pub(super) fn floor_status(&self) -> Message {
+        let Some((burst, talker)) =
+            self.burst().and_then(|burst| Some((burst, self.members.get(&burst.talker)?)))
+        else {
+            return self.idle();
+        };
+        Message::Taken(Taken {
+            expects_ack: false,
+            ssrc: burst.ssrc,
+            address: talker.address.clone(),
+            nick_name: talker.nick_name.clone(),
+            participants: Some(self.p_count()),
+            privacy: talker.privacy,
+            anonymous_identity: talker.privacy.then(|| talker.address.clone()),
+            sequence: None,
+        })
+    }
+
+    pub(super) fn revoke_message(&self, reason: RevokeReason) -> Message {
+        let penalty = reason == RevokeReason::TOO_LONG;
+        let retry_after = if penalty { seconds(self.settings.timers.get(Timer::T12)) } else { 0 };
+        Message::Revoke(Revoke { reason, retry_after })
+    }
+
+    fn p_count(&self) -> u16 {
+        self.members.len().try_into().unwrap_or(u16::MAX)
+    }
+}
+
+/// Whole seconds for a message, rounded up since 0 means "unknown".
+fn seconds(duration: Duration) -> u16 {
+    duration.as_millis().div_ceil(1000).min(65_534) as u16
+}

@@ -1,0 +1,287 @@
+//! A PoC Session at the Controlling Function: participants, streams and floors.
+
+mod membership;
+mod negotiation;
+mod outbox;
+mod records;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use talkburst_wire::mbcp::{self, RevokeReason, Sender};
+
+pub use membership::{Join, Plan, Refusal};
+pub use records::{ParticipantRecord, SessionRecord, StreamRecord};
+
+use super::floor::{self, Floor};
+use super::{FloorEvent, FloorState, FloorView, SessionKind, Settings};
+use crate::relay::{Command, Report};
+use crate::{FloorId, ParticipantId, Time};
+use negotiation::Negotiated;
+use outbox::Outbox;
+
+/// One session.
+///
+/// # Driving it
+///
+/// After any call that takes `&mut self`:
+///
+/// 1. Send [`take_commands`](Self::take_commands) to the relay as one batch, and act on
+///    [`take_outputs`](Self::take_outputs).
+/// 2. If [`revision`](Self::revision) has risen, store [`floor_states`](Self::floor_states) in the background,
+///    and then call [`stored`](Self::stored).
+/// 3. Call [`handle_timeout`](Self::handle_timeout) at [`deadline`](Self::deadline).
+///
+/// A change of membership takes several steps, so that floor control goes on while the relay and the store are
+/// awaited: make a [`Plan`], reserve its ports, store it, and [`commit`](Self::commit) it. Only one plan may be
+/// under way at a time.
+#[derive(Debug)]
+pub struct Session {
+    record: SessionRecord,
+    settings: Arc<Settings>,
+    participants: BTreeMap<ParticipantId, ParticipantRecord>,
+    by_user: HashMap<String, ParticipantId>,
+    floors: BTreeMap<FloorId, Floor>,
+    /// Set by the first stage of release (6.4.3), after which nothing is sent.
+    releasing: bool,
+    outbox: Outbox,
+    outputs: Vec<Output>,
+}
+
+/// What the driver must do besides commanding the relay.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Output {
+    /// Tell those who watch.
+    Event(Event),
+    /// The session has entered 'Releasing'. Finish by forgetting it.
+    Releasing(ReleaseReason),
+}
+
+/// Something that happened in a session.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    /// A user joined.
+    Joined(ParticipantId),
+    /// A participant renegotiated.
+    Updated(ParticipantId),
+    /// A participant is gone.
+    Left(ParticipantId, String, LeaveReason),
+    /// A floor acted on this participant and user.
+    Floor(FloorId, ParticipantId, String, FloorEvent),
+    /// A floor has no talker any more.
+    Idle(FloorId),
+    /// A stream was added or removed, or its codec fixed.
+    StreamsChanged,
+}
+
+/// Why a participant is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LeaveReason {
+    /// It left, or was removed through the API.
+    Requested,
+    /// The same user joined again with another offer.
+    Replaced,
+}
+
+/// Why a session ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReleaseReason {
+    /// Through the API.
+    Requested,
+    /// T4 expired.
+    Inactivity,
+}
+
+impl Session {
+    /// A new session if `participants` and `floors` are empty; otherwise one that was stored.
+    pub fn new(
+        record: SessionRecord,
+        participants: Vec<ParticipantRecord>,
+        mut floors: BTreeMap<FloorId, FloorState>,
+        now: Time,
+    ) -> Self {
+        let settings = Arc::new(record.settings.clone());
+        let new_floor = |id| (id, Floor::new(settings.clone(), floors.remove(&id).unwrap_or_default()));
+        let mut session = Self {
+            floors: record.floors().into_iter().map(new_floor).collect(),
+            by_user: participants
+                .iter()
+                .map(|participant| (participant.user.clone(), participant.id))
+                .collect(),
+            participants: participants.into_iter().map(|participant| (participant.id, participant)).collect(),
+            outbox: Outbox::new(record.ssrc),
+            record,
+            settings,
+            releasing: false,
+            outputs: Vec::new(),
+        };
+        for participant in session.participants.values() {
+            let negotiated = Negotiated::new(&session.record, participant);
+            for (&id, floor) in &mut session.floors {
+                if let Some(member) = negotiated.member(id) {
+                    floor.restore_member(participant.id, member);
+                }
+            }
+        }
+        session.each_floor(now, Floor::forget_strangers);
+        session
+    }
+
+    /// What is stored of the session itself.
+    pub fn record(&self) -> &SessionRecord {
+        &self.record
+    }
+
+    /// The participants, in order of joining.
+    pub fn participants(&self) -> &BTreeMap<ParticipantId, ParticipantRecord> {
+        &self.participants
+    }
+
+    /// The participant with this PoC Address.
+    pub fn find(&self, user: &str) -> Option<&ParticipantRecord> {
+        self.participants.get(self.by_user.get(user)?)
+    }
+
+    /// Each floor's holder and queue.
+    pub fn floors(&self) -> impl Iterator<Item = (FloorId, FloorView<'_>)> {
+        self.floors.iter().map(|(&id, floor)| (id, floor.view()))
+    }
+
+    /// The SDP answer to a participant's latest offer, from a relay at `media_ip`.
+    pub fn answer(&self, participant: &ParticipantRecord, media_ip: IpAddr) -> String {
+        Negotiated::new(&self.record, participant).answer(media_ip)
+    }
+
+    /// A participant's legs.
+    pub fn party(&self, participant: &ParticipantRecord) -> crate::relay::Party {
+        Negotiated::new(&self.record, participant).party()
+    }
+
+    /// The batch that puts a relay into the present state, whatever it held before.
+    pub fn rebuild(&self) -> Vec<Command> {
+        if self.releasing {
+            return vec![Command::Close];
+        }
+        let parties = self.participants.values().map(|participant| Command::Set(self.party(participant)));
+        let gates = self.floors.iter().flat_map(|(&id, floor)| {
+            floor.gate_commands().into_iter().map(move |command| Command::Gate(id, command))
+        });
+        [Command::Open].into_iter().chain(parties).chain(gates).collect()
+    }
+
+    /// Takes in what the relay heard or saw.
+    pub fn handle_report(&mut self, report: Report, now: Time) {
+        match report {
+            Report::Control { participant, floor, datagram } => self.with_floor(floor, now, |floor| {
+                let Some(dialect) = floor.member(participant).map(|member| member.parameters.dialect())
+                else {
+                    return;
+                };
+                // A datagram may hold several messages (6.5), but no client has use for many.
+                for (ssrc, message) in mbcp::decode(&datagram, Sender::Client, dialect).flatten().take(8) {
+                    floor.handle_message(participant, ssrc, message);
+                }
+            }),
+            Report::Edge(floor, edge) => self.with_floor(floor, now, |floor| floor.handle_edge(edge)),
+        }
+    }
+
+    /// Revokes this burst. Returns false if it is over or already revoked.
+    pub fn revoke(&mut self, floor: FloorId, burst: u64, now: Time) -> bool {
+        let mut revoked = false;
+        self.with_floor(floor, now, |floor| {
+            revoked = floor.view().burst == burst && floor.revoke(RevokeReason::OTHER)
+        });
+        revoked
+    }
+
+    /// The first stage of release (6.4.4.6.1): nothing more is sent or forwarded.
+    pub fn release(&mut self, reason: ReleaseReason) {
+        if !std::mem::replace(&mut self.releasing, true) {
+            self.outbox.close();
+            self.outputs.push(Output::Releasing(reason));
+        }
+    }
+
+    /// Whether release has begun.
+    pub fn is_releasing(&self) -> bool {
+        self.releasing
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout).
+    pub fn deadline(&self) -> Option<Time> {
+        let deadlines = self.floors.values().filter_map(Floor::deadline).chain(self.outbox.deadline());
+        deadlines.min().filter(|_| !self.releasing)
+    }
+
+    /// Fires the timers that are due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.outbox.handle_timeout(now);
+        self.each_floor(now, Floor::handle_timeout);
+    }
+
+    /// Rises whenever a floor's state changes.
+    pub fn revision(&self) -> u64 {
+        self.outbox.revision()
+    }
+
+    /// What is stored of the floors.
+    pub fn floor_states(&self) -> BTreeMap<FloorId, FloorState> {
+        self.floors.iter().map(|(&id, floor)| (id, floor.state().clone())).collect()
+    }
+
+    /// Notes that the floors of this revision are stored, which frees the Queue Status messages that waited.
+    pub fn stored(&mut self, revision: u64) {
+        self.outbox.stored(revision);
+    }
+
+    /// The commands for the relay since the last call.
+    pub fn take_commands(&mut self) -> Vec<Command> {
+        self.outbox.take()
+    }
+
+    /// The outputs since the last call.
+    pub fn take_outputs(&mut self) -> Vec<Output> {
+        std::mem::take(&mut self.outputs)
+    }
+
+    fn event(&mut self, event: Event) {
+        self.outputs.push(Output::Event(event));
+    }
+
+    fn each_floor(&mut self, now: Time, mut action: impl FnMut(&mut Floor)) {
+        for id in self.record.floors() {
+            self.with_floor(id, now, &mut action);
+        }
+    }
+
+    /// Runs `action` on a floor and passes on what the floor then asks for.
+    fn with_floor(&mut self, id: FloorId, now: Time, action: impl FnOnce(&mut Floor)) {
+        let Some(floor) = self.floors.get_mut(&id).filter(|_| !self.releasing) else { return };
+        let before = floor.state().clone();
+        action(floor.at(now));
+        if *floor.state() != before {
+            self.outbox.changed();
+        }
+        for output in floor.take_outputs() {
+            match output {
+                floor::Output::Send(to, message) => self.outbox.send(id, to, &message, now),
+                floor::Output::Gate(command) => self.outbox.push(Command::Gate(id, command)),
+                floor::Output::Event(participant, event) => {
+                    let user = self.participants.get(&participant).map(|record| record.user.clone());
+                    self.event(Event::Floor(id, participant, user.unwrap_or_default(), event));
+                }
+                floor::Output::Idle => self.event(Event::Idle(id)),
+                floor::Output::Inactive => self.t4_fired(),
+            }
+        }
+    }
+
+    /// 6.4.4.2.4. A session is inactive once T4 has expired on every floor.
+    fn t4_fired(&mut self) {
+        if self.settings.kind != SessionKind::Chat && self.floors.values().all(Floor::is_inactive) {
+            self.release(ReleaseReason::Inactivity);
+        }
+    }
+}

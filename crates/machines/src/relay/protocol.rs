@@ -1,0 +1,199 @@
+//! What a session's owner and its relay say to each other.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use talkburst_wire::mbcp::Dialect;
+use talkburst_wire::sdp::StreamId;
+use talkburst_wire::{PayloadType, SequenceNumber};
+
+use crate::{FloorId, ParticipantId, SessionId};
+
+/// Commands for one session, carried out in order with no packet in between.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Batch {
+    /// The session.
+    pub session: SessionId,
+    /// The owner's epoch. A batch with an older one than the relay has seen is refused.
+    pub epoch: u64,
+    /// If not zero, the relay answers with a [`Notice::Done`] of this number.
+    pub call: u64,
+    /// What to do.
+    pub commands: Vec<Command>,
+}
+
+/// One step of a batch.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Command {
+    /// Creates the session, or removes its parties so that the batch can set them afresh.
+    Open,
+    /// Forgets the session.
+    Close,
+    /// Finds and holds a port for each leg, keeping the leg's own if it can. Nothing flows on them yet.
+    Reserve(Party),
+    /// Replaces a participant's legs, and frees what else was reserved for it.
+    Set(Party),
+    /// Forgets a participant.
+    Remove(ParticipantId),
+    /// Works a floor's gate.
+    Gate(FloorId, GateCommand),
+    /// Sends a floor message.
+    Send {
+        /// The floor.
+        floor: FloorId,
+        /// To whom.
+        to: Recipients,
+        /// The datagram for MBCP clients.
+        mbcp: Vec<u8>,
+        /// The datagram for TBCP clients.
+        tbcp: Vec<u8>,
+    },
+}
+
+/// Who gets a floor message.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Recipients {
+    /// One participant.
+    One(ParticipantId),
+    /// Everyone else on the floor, so that a batch does not grow with the group.
+    AllExcept(Vec<ParticipantId>),
+}
+
+impl Recipients {
+    pub(crate) fn includes(&self, id: ParticipantId) -> bool {
+        match self {
+            Self::One(only) => *only == id,
+            Self::AllExcept(excepted) => !excepted.contains(&id),
+        }
+    }
+}
+
+/// A participant as the relay knows it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Party {
+    /// The participant.
+    pub id: ParticipantId,
+    /// No two legs of one user share a port (5.2.1).
+    pub user: String,
+    /// At most one for each stream.
+    pub legs: Vec<Leg>,
+}
+
+/// One participant's end of one stream.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Leg {
+    /// The stream.
+    pub stream: StreamId,
+    /// The relay's RTP port, or 0 for any. RTCP and MBCP use the next.
+    pub port: u16,
+    /// The client's RTP address.
+    pub rtp: SocketAddr,
+    /// The client's RTCP address.
+    pub rtcp: SocketAddr,
+    /// The client's number for the stream's codec. Without one it neither sends nor receives.
+    pub payload_type: Option<PayloadType>,
+    /// False on hold.
+    pub receives: bool,
+    /// The floor whose gate guards the stream.
+    pub floor: Option<FloorId>,
+    /// Set if this leg carries that floor's messages. Release then counts in this leg's sequence numbers.
+    pub control: Option<Control>,
+}
+
+/// Where and how a client takes floor messages.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Control {
+    /// The client's address.
+    pub address: SocketAddr,
+    /// Its protocol.
+    pub dialect: Dialect,
+}
+
+/// What the owner asks of a gate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum GateCommand {
+    /// Admits this talker and nobody else, and starts T1.
+    Open {
+        /// The one source.
+        talker: ParticipantId,
+        /// Comes back in each edge.
+        burst: u64,
+        /// How long a silence to report.
+        t1: Duration,
+    },
+    /// Admits nobody.
+    Close,
+    /// Reports when this packet, or a later one, has passed.
+    AwaitLast(SequenceNumber),
+    /// Starts T1 afresh.
+    RestartT1,
+    /// Stops T1 until the next packet.
+    SuspendT1,
+}
+
+/// A change in what a gate sees. The number is the burst's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Edge {
+    /// The talker's first packet has passed.
+    FirstMedia(u64),
+    /// The awaited packet has passed.
+    LastMedia(u64),
+    /// T1 has expired.
+    Silence(u64),
+    /// This participant sends without the floor.
+    Unpermitted(ParticipantId),
+}
+
+/// Input for a session's floors.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Report {
+    /// A client sent floor messages.
+    Control {
+        /// The client.
+        participant: ParticipantId,
+        /// The floor that it sent them to.
+        floor: FloorId,
+        /// As received.
+        datagram: Vec<u8>,
+    },
+    /// A gate saw a change.
+    Edge(FloorId, Edge),
+}
+
+/// What the relay tells an owner about a session.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Notice {
+    /// For the session's floors.
+    Report(Report),
+    /// A batch was carried out or has failed. A failure is told even if the call number is zero.
+    Done {
+        /// From the batch.
+        call: u64,
+        /// The outcome.
+        result: Result<Reply, Failure>,
+    },
+}
+
+/// What a batch asked for.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Reply {
+    /// The ports of the last [`Command::Reserve`].
+    pub ports: Vec<u16>,
+}
+
+/// Why a batch, or a part of it, was not carried out.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    /// Another instance owns the session now.
+    #[error("another instance has taken over the session")]
+    StaleEpoch,
+    /// The session was never opened here.
+    #[error("the relay does not hold the session")]
+    UnknownSession,
+    /// Every port already has a leg of this user or this address.
+    #[error("every port of the relay already has a stream of this user or address; widen --media-ports")]
+    NoPort,
+    /// The relay will not send to a leg's address.
+    #[error("{0}")]
+    Address(String),
+}
