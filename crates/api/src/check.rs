@@ -1,0 +1,48 @@
+//! The limits on text in requests. Each check returns `INVALID_ARGUMENT` with the cause.
+
+use tonic::Status;
+
+/// The longest session name, in bytes.
+const MAX_NAME: usize = 128;
+/// What an SDES item holds (6.5.7).
+const MAX_ITEM: usize = 255;
+
+/// A session's name.
+pub fn name(name: &str) -> Result<(), Status> {
+    text("the session name", name, MAX_NAME)?;
+    if name.is_empty() || name.trim() != name {
+        return Err(Status::invalid_argument("the session name is empty, or starts or ends with a space"));
+    }
+    Ok(())
+}
+
+/// A PoC Address.
+pub fn user(user: &str) -> Result<(), Status> {
+    text("the user", user, MAX_ITEM)?;
+    let is_scheme = |scheme: &str| {
+        scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+            && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
+    };
+    let is_uri = user.split_once(':').is_some_and(|(scheme, rest)| is_scheme(scheme) && !rest.is_empty());
+    if !is_uri || user.contains(char::is_whitespace) {
+        return Err(Status::invalid_argument(format!(
+            "the user {user:?} is not a URI such as sip:ann@example.com"
+        )));
+    }
+    Ok(())
+}
+
+/// A Nick Name, which may be empty.
+pub fn nick_name(nick_name: &str) -> Result<(), Status> {
+    text("the nick name", nick_name, MAX_ITEM)
+}
+
+fn text(what: &str, text: &str, max: usize) -> Result<(), Status> {
+    if text.len() > max {
+        Err(Status::invalid_argument(format!("{what} is {} bytes long; the limit is {max}", text.len())))
+    } else if text.contains(char::is_control) {
+        Err(Status::invalid_argument(format!("{what} {text:?} holds a control character")))
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,279 @@
+//! The relay protocol, to and from its messages.
+
+use std::fmt::Display;
+use std::str::FromStr;
+use std::time::Duration;
+
+use talkburst_machines::relay::{
+    Batch, Command, Control, Edge, Failure, GateCommand, Leg, Notice, Party, Recipients, Reply, Report,
+};
+use talkburst_machines::{FloorId, ParticipantId, SessionId};
+use talkburst_wire::mbcp::Dialect;
+use talkburst_wire::{PayloadType, SequenceNumber};
+use tonic::Status;
+
+use crate::internal::{self as pb, Empty};
+use crate::settings::invalid;
+
+fn known<T>(kind: Option<T>) -> Result<T, Status> {
+    kind.ok_or_else(|| invalid("an unknown relay message: are the services of different releases?"))
+}
+
+fn narrow<T: TryFrom<u32>>(number: u32) -> Result<T, Status> {
+    T::try_from(number).map_err(|_| invalid(format_args!("{number} is out of range in a relay message")))
+}
+
+fn floor(number: u32) -> Result<FloorId, Status> {
+    narrow(number).map(FloorId)
+}
+
+fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
+    text.parse().map_err(invalid)
+}
+
+fn all<A, B: TryFrom<A, Error = Status>>(messages: Vec<A>) -> Result<Vec<B>, Status> {
+    messages.into_iter().map(B::try_from).collect()
+}
+
+impl From<Batch> for pb::Batch {
+    fn from(Batch { session, epoch, call, commands }: Batch) -> Self {
+        Self { session: session.0, epoch, call, commands: commands.into_iter().map(Into::into).collect() }
+    }
+}
+
+impl TryFrom<pb::Batch> for Batch {
+    type Error = Status;
+
+    fn try_from(pb::Batch { session, epoch, call, commands }: pb::Batch) -> Result<Self, Status> {
+        Ok(Self { session: SessionId(session), epoch, call, commands: all(commands)? })
+    }
+}
+
+impl From<Command> for pb::Command {
+    fn from(command: Command) -> Self {
+        use pb::command::Kind;
+        let kind = match command {
+            Command::Open => Kind::Open(Empty {}),
+            Command::Close => Kind::Close(Empty {}),
+            Command::Reserve(party) => Kind::Reserve(party.into()),
+            Command::Set(party) => Kind::Set(party.into()),
+            Command::Remove(id) => Kind::Remove(id.0),
+            Command::Gate(floor, command) => {
+                Kind::Gate(pb::GateCommand { floor: floor.0.into(), kind: Some(command.into()) })
+            }
+            Command::Send { floor, to, mbcp, tbcp } => {
+                let (to, except) = match to {
+                    Recipients::One(id) => (Some(id.0), Vec::new()),
+                    Recipients::AllExcept(ids) => (None, ids.iter().map(|id| id.0).collect()),
+                };
+                Kind::Send(pb::Transmit { floor: floor.0.into(), to, except, mbcp, tbcp })
+            }
+        };
+        Self { kind: Some(kind) }
+    }
+}
+
+impl TryFrom<pb::Command> for Command {
+    type Error = Status;
+
+    fn try_from(command: pb::Command) -> Result<Self, Status> {
+        use pb::command::Kind;
+        Ok(match known(command.kind)? {
+            Kind::Open(_) => Self::Open,
+            Kind::Close(_) => Self::Close,
+            Kind::Reserve(party) => Self::Reserve(party.try_into()?),
+            Kind::Set(party) => Self::Set(party.try_into()?),
+            Kind::Remove(id) => Self::Remove(ParticipantId(id)),
+            Kind::Gate(gate) => Self::Gate(floor(gate.floor)?, known(gate.kind)?.try_into()?),
+            Kind::Send(send) => Self::Send {
+                floor: floor(send.floor)?,
+                to: match send.to {
+                    Some(id) => Recipients::One(ParticipantId(id)),
+                    None => Recipients::AllExcept(send.except.into_iter().map(ParticipantId).collect()),
+                },
+                mbcp: send.mbcp,
+                tbcp: send.tbcp,
+            },
+        })
+    }
+}
+
+impl From<Party> for pb::Party {
+    fn from(Party { id, user, legs }: Party) -> Self {
+        Self { id: id.0, user, legs: legs.into_iter().map(Into::into).collect() }
+    }
+}
+
+impl TryFrom<pb::Party> for Party {
+    type Error = Status;
+
+    fn try_from(pb::Party { id, user, legs }: pb::Party) -> Result<Self, Status> {
+        Ok(Self { id: ParticipantId(id), user, legs: all(legs)? })
+    }
+}
+
+impl From<Leg> for pb::Leg {
+    fn from(leg: Leg) -> Self {
+        Self {
+            stream: leg.stream.to_string(),
+            port: leg.port.into(),
+            rtp: leg.rtp.to_string(),
+            rtcp: leg.rtcp.to_string(),
+            payload_type: leg.payload_type.map(|number| number.0.into()),
+            receives: leg.receives,
+            floor: leg.floor.map(|floor| floor.0.into()),
+            control: leg.control.map(|control| pb::Control {
+                address: control.address.to_string(),
+                tbcp: control.dialect == Dialect::Tbcp,
+            }),
+        }
+    }
+}
+
+impl TryFrom<pb::Leg> for Leg {
+    type Error = Status;
+
+    fn try_from(leg: pb::Leg) -> Result<Self, Status> {
+        let control = |control: pb::Control| {
+            let dialect = if control.tbcp { Dialect::Tbcp } else { Dialect::Mbcp };
+            parse(&control.address).map(|address| Control { address, dialect })
+        };
+        Ok(Self {
+            stream: parse(&leg.stream)?,
+            port: narrow(leg.port)?,
+            rtp: parse(&leg.rtp)?,
+            rtcp: parse(&leg.rtcp)?,
+            payload_type: leg.payload_type.map(narrow).transpose()?.map(PayloadType),
+            receives: leg.receives,
+            floor: leg.floor.map(floor).transpose()?,
+            control: leg.control.map(control).transpose()?,
+        })
+    }
+}
+
+impl From<GateCommand> for pb::gate_command::Kind {
+    fn from(command: GateCommand) -> Self {
+        match command {
+            GateCommand::Open { talker, burst, t1 } => {
+                Self::Open(pb::gate_command::Open { talker: talker.0, burst, t1_ms: t1.as_millis() as u64 })
+            }
+            GateCommand::Close => Self::Close(Empty {}),
+            GateCommand::AwaitLast(last) => Self::AwaitLast(last.0.into()),
+            GateCommand::RestartT1 => Self::RestartT1(Empty {}),
+            GateCommand::SuspendT1 => Self::SuspendT1(Empty {}),
+        }
+    }
+}
+
+impl TryFrom<pb::gate_command::Kind> for GateCommand {
+    type Error = Status;
+
+    fn try_from(kind: pb::gate_command::Kind) -> Result<Self, Status> {
+        use pb::gate_command::Kind;
+        Ok(match kind {
+            Kind::Open(open) => Self::Open {
+                talker: ParticipantId(open.talker),
+                burst: open.burst,
+                // A T1 of zero would be due again the moment it fired.
+                t1: Duration::from_millis(open.t1_ms.max(1)),
+            },
+            Kind::Close(_) => Self::Close,
+            Kind::AwaitLast(last) => Self::AwaitLast(SequenceNumber(narrow(last)?)),
+            Kind::RestartT1(_) => Self::RestartT1,
+            Kind::SuspendT1(_) => Self::SuspendT1,
+        })
+    }
+}
+
+impl From<Notice> for pb::notice::Kind {
+    fn from(notice: Notice) -> Self {
+        match notice {
+            Notice::Report(Report::Control { participant, floor, datagram }) => {
+                Self::Control(pb::Datagram { participant: participant.0, floor: floor.0.into(), datagram })
+            }
+            Notice::Report(Report::Edge(floor, edge)) => {
+                Self::Edge(pb::Edge { floor: floor.0.into(), kind: Some(edge.into()) })
+            }
+            Notice::Done { call, result: Ok(reply) } => Self::Done(pb::Done {
+                call,
+                ports: reply.ports.into_iter().map(Into::into).collect(),
+                failure: None,
+            }),
+            Notice::Done { call, result: Err(failure) } => {
+                Self::Done(pb::Done { call, failure: Some(failure.into()), ..Default::default() })
+            }
+        }
+    }
+}
+
+impl TryFrom<pb::Notice> for Notice {
+    type Error = Status;
+
+    fn try_from(notice: pb::Notice) -> Result<Self, Status> {
+        use pb::notice::Kind;
+        Ok(match known(notice.kind)? {
+            Kind::Hello(_) => return Err(invalid("the relay said hello twice")),
+            Kind::Control(control) => Self::Report(Report::Control {
+                participant: ParticipantId(control.participant),
+                floor: floor(control.floor)?,
+                datagram: control.datagram,
+            }),
+            Kind::Edge(edge) => Self::Report(Report::Edge(floor(edge.floor)?, known(edge.kind)?.into())),
+            Kind::Done(done) => Self::Done {
+                call: done.call,
+                result: match done.failure {
+                    Some(failure) => Err(failure.into()),
+                    None => {
+                        Ok(Reply { ports: done.ports.into_iter().map(narrow).collect::<Result<_, _>>()? })
+                    }
+                },
+            },
+        })
+    }
+}
+
+impl From<Edge> for pb::edge::Kind {
+    fn from(edge: Edge) -> Self {
+        match edge {
+            Edge::FirstMedia(burst) => Self::FirstMedia(burst),
+            Edge::LastMedia(burst) => Self::LastMedia(burst),
+            Edge::Silence(burst) => Self::Silence(burst),
+            Edge::Unpermitted(id) => Self::Unpermitted(id.0),
+        }
+    }
+}
+
+impl From<pb::edge::Kind> for Edge {
+    fn from(kind: pb::edge::Kind) -> Self {
+        use pb::edge::Kind;
+        match kind {
+            Kind::FirstMedia(burst) => Self::FirstMedia(burst),
+            Kind::LastMedia(burst) => Self::LastMedia(burst),
+            Kind::Silence(burst) => Self::Silence(burst),
+            Kind::Unpermitted(id) => Self::Unpermitted(ParticipantId(id)),
+        }
+    }
+}
+
+impl From<Failure> for pb::done::Failure {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::StaleEpoch => Self::StaleEpoch(Empty {}),
+            Failure::UnknownSession => Self::UnknownSession(Empty {}),
+            Failure::NoPort => Self::NoPort(Empty {}),
+            Failure::Address(problem) => Self::Address(problem),
+        }
+    }
+}
+
+impl From<pb::done::Failure> for Failure {
+    fn from(failure: pb::done::Failure) -> Self {
+        use pb::done::Failure as Kind;
+        match failure {
+            Kind::StaleEpoch(_) => Self::StaleEpoch,
+            Kind::UnknownSession(_) => Self::UnknownSession,
+            Kind::NoPort(_) => Self::NoPort,
+            Kind::Address(problem) => Self::Address(problem),
+        }
+    }
+}

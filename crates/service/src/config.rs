@@ -1,0 +1,78 @@
+//! Options from flags, the environment and a file, in that order of precedence.
+//!
+//! The file is flat TOML whose keys are the command's flags, so there is one definition of each option.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, bail};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, Command, Parser};
+
+const VERSION: i64 = 1;
+
+/// Parses the command line, and the file that its `--config` names. Help and usage errors exit at once.
+pub fn parse<T: Parser>() -> anyhow::Result<T> {
+    let mut root = T::command();
+    root.build();
+    let matches = root.clone().get_matches();
+    let (mut command, mut given) = (&root, &matches);
+    while let Some((name, inner)) = given.subcommand() {
+        (command, given) = (command.find_subcommand(name).expect("clap matched this subcommand"), inner);
+    }
+    let Ok(Some(path)) = given.try_get_one::<PathBuf>("config") else {
+        return Ok(T::from_arg_matches(&matches)?);
+    };
+    let from_file = flags(&read_toml(path)?, command, given).with_context(|| path.display().to_string())?;
+    T::try_parse_from(std::env::args_os().chain(from_file)).map_err(|error| {
+        let text = error.to_string();
+        anyhow!(
+            "{}: {}",
+            path.display(),
+            text.lines().next().unwrap_or_default().trim_start_matches("error: ")
+        )
+    })
+}
+
+/// Reads a TOML file, less its optional `version` key. An error takes one line.
+pub fn read_toml(path: &Path) -> anyhow::Result<toml::Table> {
+    let text = crate::text::read(path)?;
+    let mut table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        anyhow!("{}, line {}: {}", path.display(), before.matches('\n').count() + 1, error.message())
+    })?;
+    match table.remove("version") {
+        None | Some(toml::Value::Integer(VERSION)) => Ok(table),
+        Some(other) => bail!("{}: it has version {other}, and this release reads {VERSION}", path.display()),
+    }
+}
+
+/// The flags that the file stands for, less those that were given in a stronger way.
+fn flags(table: &toml::Table, command: &Command, given: &ArgMatches) -> anyhow::Result<Vec<OsString>> {
+    let options: Vec<(&str, &Arg)> = (command.get_arguments())
+        .filter_map(|arg| Some((arg.get_long()?, arg)))
+        .filter(|(long, _)| !["config", "help", "version"].contains(long))
+        .collect();
+    let mut flags = Vec::new();
+    for (key, value) in table {
+        let Some((long, arg)) = options.iter().find(|(long, _)| *long == key.replace('_', "-")) else {
+            let names = || options.iter().map(|option| option.0);
+            match names().find(|name| strsim::damerau_levenshtein(name, key) <= 2) {
+                Some(name) => bail!("unknown key {key:?}; did you mean {name:?}?"),
+                None => bail!("unknown key {key:?}; the keys are {}", names().collect::<Vec<_>>().join(", ")),
+            }
+        };
+        if given.value_source(arg.get_id().as_str()).is_some_and(|source| source != ValueSource::DefaultValue)
+        {
+            continue;
+        }
+        match (value, arg.get_action().takes_values()) {
+            (toml::Value::Boolean(on), false) => flags.extend(on.then(|| format!("--{long}").into())),
+            (_, false) => bail!("{key} must be true or false"),
+            (toml::Value::String(text), true) => flags.push(format!("--{long}={text}").into()),
+            (toml::Value::Integer(number), true) => flags.push(format!("--{long}={number}").into()),
+            (_, true) => bail!("{key} must be a string or a whole number"),
+        }
+    }
+    Ok(flags)
+}

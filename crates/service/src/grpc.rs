@@ -1,0 +1,136 @@
+//! Serving and calling gRPC.
+
+use std::pin::Pin;
+use std::time::Duration;
+
+use anyhow::Context;
+use futures_util::{Stream, StreamExt};
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Channel, Endpoint, Server};
+use tonic::{Request, Status};
+use tonic_health::ServingStatus;
+
+use crate::{Process, Readiness};
+
+/// The longest that a call may take to answer, whatever its caller allows.
+const MAX_CALL_TIME: Duration = Duration::from_secs(10);
+/// How often a quiet connection is pinged, and how long its peer has to answer.
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+/// The most calls and streams under way on one connection.
+const MAX_STREAMS: u32 = 100_000;
+
+/// What a streaming call returns.
+pub type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
+
+impl Process {
+    /// Serves `routes` until the process stops, with reflection, and health for the services of these `names`.
+    ///
+    /// Health depends on `needs` alone, since a service in the same process may be waiting for this one's.
+    pub fn serve_grpc(
+        &self,
+        listener: TcpListener,
+        routes: Routes,
+        names: &'static [&'static str],
+        descriptors: &'static [u8],
+        needs: &[&Readiness],
+    ) -> anyhow::Result<()> {
+        let (reporter, health) = tonic_health::server::health_reporter();
+        let mut waiting = self.waiting.subscribe();
+        let needs: Vec<_> = needs.iter().map(|need| need.what).collect();
+        self.spawn_until_stop(async move {
+            waiting.mark_changed();
+            while waiting.changed().await.is_ok() {
+                let ready = !waiting.borrow_and_update().iter().any(|what| needs.contains(what));
+                let status = if ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+                for name in [""].iter().chain(names) {
+                    reporter.set_service_status(name, status).await;
+                }
+            }
+        });
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(descriptors)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let routes = routes
+            .add_service(health)
+            .add_service(reflection().build_v1()?)
+            .add_service(reflection().build_v1alpha()?);
+        let server = Server::builder()
+            .http2_keepalive_interval(Some(KEEP_ALIVE))
+            .http2_keepalive_timeout(Some(KEEP_ALIVE))
+            .max_concurrent_streams(MAX_STREAMS)
+            .add_routes(routes);
+        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        let stop = self.stopping().cancelled_owned();
+        self.spawn(async { Ok(server.serve_with_incoming_shutdown(incoming, stop).await?) });
+        Ok(())
+    }
+
+    /// Ends a stream with `UNAVAILABLE` when the process stops, so that it does not hold the stop up.
+    pub fn until_stop<T: Send + 'static>(
+        &self,
+        replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    ) -> Replies<T> {
+        let stop = self.stopping();
+        let replies = replies.take_until(stop.clone().cancelled_owned());
+        let farewell =
+            async move { stop.is_cancelled().then(|| Err(Status::unavailable("the server is stopping"))) };
+        Box::pin(replies.chain(futures_util::stream::once(farewell).filter_map(std::future::ready)))
+    }
+}
+
+/// A connection to the service at `address`, which came from `flag`. It is made when first used, and remade.
+pub fn channel(flag: &str, address: &str) -> anyhow::Result<Channel> {
+    let endpoint = Endpoint::from_shared(format!("http://{}", address.trim_start_matches("http://")))
+        .ok()
+        .filter(|endpoint| endpoint.uri().port().is_some())
+        .with_context(|| format!("{flag} {address:?} is not an address such as 127.0.0.1:7410"))?;
+    Ok(endpoint
+        .connect_timeout(Duration::from_secs(2))
+        .http2_keep_alive_interval(KEEP_ALIVE)
+        .keep_alive_timeout(KEEP_ALIVE)
+        .connect_lazy())
+}
+
+/// How long to work on a request.
+///
+/// It is a little less than the caller's deadline, because at that moment tonic answers `CANCELLED` by itself.
+pub fn time_allowed<T>(request: &Request<T>) -> Duration {
+    let header = request.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
+    let asked = header.and_then(|text| {
+        let (count, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
+        let count: u64 = count.parse::<u32>().ok()?.into();
+        match unit {
+            "H" => Some(Duration::from_secs(count * 3600)),
+            "M" => Some(Duration::from_secs(count * 60)),
+            "S" => Some(Duration::from_secs(count)),
+            "m" => Some(Duration::from_millis(count)),
+            "u" => Some(Duration::from_micros(count)),
+            "n" => Some(Duration::from_nanos(count)),
+            _ => None,
+        }
+    });
+    asked.map_or(MAX_CALL_TIME, |asked| {
+        (asked - (asked / 10).min(Duration::from_millis(50))).min(MAX_CALL_TIME)
+    })
+}
+
+/// Fails with `DEADLINE_EXCEEDED` if `call` takes longer than `allowed`.
+pub async fn within<T>(
+    allowed: Duration,
+    call: impl Future<Output = Result<T, Status>>,
+) -> Result<T, Status> {
+    let late = |_| {
+        Status::deadline_exceeded("the deadline passed; the call may still take effect, and is safe to retry")
+    };
+    tokio::time::timeout(allowed, call).await.map_err(late)?
+}
+
+/// The root cause of a failed call: "Connection refused" and not "tcp connect error".
+pub fn cause(status: &Status) -> String {
+    let chain = std::iter::successors(std::error::Error::source(status), |error| error.source());
+    chain.last().map_or_else(|| status.message().to_owned(), ToString::to_string)
+}

@@ -1,0 +1,11 @@
+//! What every service shares: configuration, telemetry, health, gRPC plumbing and shutdown.
+
+#![forbid(unsafe_code)]
+
+pub mod config;
+pub mod grpc;
+mod http;
+mod process;
+pub mod text;
+
+pub use process::{CommonOptions, Process, Readiness, listen, main, stop_signal};

@@ -1,0 +1,149 @@
+//! The Redis backend. A session's two keys share a hash tag, and each change is one script.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use redis::aio::{ConnectionManager, ConnectionManagerConfig};
+use redis::{Cmd, FromRedisValue, RedisError, Script, ScriptInvocation};
+
+use crate::backend::{Backend, Change, Text};
+use crate::{Error, Lease};
+
+/// The set of session names. It lies outside their hash tags, so it is written first and cleared last.
+const INDEX: &str = "talkburst:sessions";
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+static INSERT: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "if redis.call('EXISTS', KEYS[1]) == 1 then return 0 end
+         redis.call('DEL', KEYS[2])
+         redis.call('HSET', KEYS[1], 'id', ARGV[1], 'epoch', ARGV[2], 'session', ARGV[3], 'floors', ARGV[4])
+         for i = 5, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[i], ARGV[i + 1]) end
+         return 1",
+    )
+});
+
+static CLAIM: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "if redis.call('EXISTS', KEYS[1]) == 0 then return false end
+         local epoch = redis.call('HINCRBY', KEYS[1], 'epoch', 1)
+         local text = redis.call('HMGET', KEYS[1], 'session', 'floors')
+         return {epoch, text[1] or '', text[2] or '', redis.call('HGETALL', KEYS[2])}",
+    )
+});
+
+static WRITE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local lease = redis.call('HMGET', KEYS[1], 'id', 'epoch')
+         if not lease[1] then return 'missing' end
+         if lease[1] ~= ARGV[1] or lease[2] ~= ARGV[2] then return 'fenced' end
+         if ARGV[3] == 'delete' then
+           redis.call('DEL', KEYS[1], KEYS[2])
+           return 'done'
+         end
+         redis.call('HSET', KEYS[1], ARGV[3], ARGV[4])
+         if ARGV[6] then redis.call('HSET', KEYS[2], ARGV[5], ARGV[6])
+         elseif ARGV[5] then redis.call('HDEL', KEYS[2], ARGV[5]) end
+         return 'done'",
+    )
+});
+
+pub(crate) struct Redis {
+    connection: ConnectionManager,
+    /// Host and port only: the URL may hold a password.
+    address: String,
+}
+
+impl Redis {
+    pub(crate) async fn connect(url: &str) -> Result<Self, Error> {
+        let client = redis::Client::open(url).map_err(|error| {
+            Error::Unavailable(format!("the Redis URL is not like redis://HOST:PORT ({error})"))
+        })?;
+        let address = client.get_connection_info().addr().to_string();
+        // A caller is told at once that Redis is down; its next call tries to connect again.
+        let config = ConnectionManagerConfig::new()
+            .set_number_of_retries(0)
+            .set_connection_timeout(Some(TIMEOUT))
+            .set_response_timeout(Some(TIMEOUT));
+        let connection = ConnectionManager::new_with_config(client, config).await;
+        let redis = Self { connection: connection.map_err(|error| unavailable(&address, &error))?, address };
+        redis.ping().await?;
+        Ok(redis)
+    }
+
+    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
+        command
+            .query_async(&mut self.connection.clone())
+            .await
+            .map_err(|error| unavailable(&self.address, &error))
+    }
+
+    async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T, Error> {
+        script
+            .invoke_async(&mut self.connection.clone())
+            .await
+            .map_err(|error| unavailable(&self.address, &error))
+    }
+
+    async fn index(&self, command: &str, name: &str) -> Result<(), Error> {
+        self.query(redis::cmd(command).arg(INDEX).arg(name)).await
+    }
+}
+
+fn unavailable(address: &str, error: &RedisError) -> Error {
+    Error::Unavailable(format!("cannot use Redis at {address}: {error}"))
+}
+
+fn with_keys(script: &'static Script, name: &str) -> ScriptInvocation<'static> {
+    // A brace in the name would move the hash tag.
+    let tag = name.replace('%', "%25").replace('{', "%7B").replace('}', "%7D");
+    let mut invocation = script.prepare_invoke();
+    invocation.key(format!("talkburst:{{{tag}}}:session")).key(format!("talkburst:{{{tag}}}:participants"));
+    invocation
+}
+
+#[async_trait]
+impl Backend for Redis {
+    async fn ping(&self) -> Result<(), Error> {
+        self.query(&redis::cmd("PING")).await
+    }
+
+    async fn names(&self) -> Result<Vec<String>, Error> {
+        self.query(redis::cmd("SMEMBERS").arg(INDEX)).await
+    }
+
+    async fn insert(&self, lease: &Lease, text: Text) -> Result<bool, Error> {
+        self.index("SADD", &lease.name).await?;
+        let mut script = with_keys(&INSERT, &lease.name);
+        script.arg(lease.id.0).arg(lease.epoch).arg(text.session).arg(text.floors).arg(text.participants);
+        self.run(&script).await
+    }
+
+    async fn claim(&self, name: &str) -> Result<Option<(u64, Text)>, Error> {
+        let found: Option<(u64, String, String, BTreeMap<u32, String>)> =
+            self.run(&with_keys(&CLAIM, name)).await?;
+        if found.is_none() {
+            self.index("SREM", name).await?;
+        }
+        Ok(found
+            .map(|(epoch, session, floors, participants)| (epoch, Text { session, floors, participants })))
+    }
+
+    async fn write(&self, lease: &Lease, change: Change) -> Result<(), Error> {
+        let mut script = with_keys(&WRITE, &lease.name);
+        script.arg(lease.id.0).arg(lease.epoch);
+        match &change {
+            Change::Participant { session, id, text } => script.arg("session").arg(session).arg(id).arg(text),
+            Change::Floors(floors) => script.arg("floors").arg(floors),
+            Change::Delete => script.arg("delete"),
+        };
+        match self.run::<String>(&script).await?.as_str() {
+            "missing" => Err(Error::Missing),
+            "fenced" => Err(Error::Fenced),
+            _ if matches!(change, Change::Delete) => self.index("SREM", &lease.name).await,
+            _ => Ok(()),
+        }
+    }
+}
