@@ -1,0 +1,37 @@
+//! The Controlling Function as a process of its own.
+
+use std::process::ExitCode;
+
+use talkburst_service::{CommonOptions, Process, listen};
+
+/// Talkburst's Controlling Function: owns sessions, floors and queues
+#[derive(clap::Parser)]
+#[command(version)]
+struct Arguments {
+    /// Where participating instances connect
+    #[arg(long, env = "TALKBURST_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7410")]
+    listen: String,
+    /// Where /metrics, /healthz and /readyz are served
+    #[arg(long, env = "TALKBURST_HTTP", value_name = "ADDR", default_value = "127.0.0.1:7411")]
+    http: String,
+    /// The relay's --listen address
+    #[arg(long, env = "TALKBURST_RELAY", value_name = "ADDR", default_value = "127.0.0.1:7420")]
+    relay: String,
+    #[command(flatten)]
+    controlling: talkburst_controlling::Options,
+    #[command(flatten)]
+    common: CommonOptions,
+}
+
+fn main() -> ExitCode {
+    talkburst_service::main(async |Arguments { listen: address, http, relay, controlling, common }| {
+        common.start_logging();
+        let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
+        let listener = listen("--listen", &address, common.insecure).await?;
+        let probes = listen("--http", &http, common.insecure).await?;
+        talkburst_controlling::start(&controlling, &relay, listener, &process).await?;
+        process.serve_http(probes);
+        tracing::info!(address, http, relay, "controlling started");
+        process.run_until(stop).await
+    })
+}

@@ -1,0 +1,175 @@
+//! One session that this instance owns: its machine, driven by the relay, the clock and the API.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use talkburst_machines::Time;
+use talkburst_machines::controlling::{Output, ReleaseReason, Session};
+use talkburst_machines::relay::Failure;
+use talkburst_store::{Error, Lease, Snapshot, Store};
+use tokio::sync::{Notify, watch};
+use tonic::Status;
+
+use crate::link::Link;
+use crate::view;
+use crate::watchers::Watchers;
+
+/// How long to wait before a failed write is tried again.
+pub(crate) const STORE_RETRY: Duration = Duration::from_millis(500);
+
+pub(crate) struct Owned {
+    pub(crate) lease: Lease,
+    pub(crate) link: Arc<Link>,
+    pub(crate) store: Store,
+    /// Held for the whole of a change of membership, and of the release. Floor control never waits for it.
+    pub(crate) changing: tokio::sync::Mutex<()>,
+    /// Never held across an await. Batches and events leave under it, which keeps them in order.
+    state: Mutex<State>,
+    deadline_moved: Notify,
+    revision: watch::Sender<u64>,
+}
+
+struct State {
+    session: Session,
+    watchers: Watchers,
+}
+
+impl Owned {
+    pub(crate) fn new(lease: Lease, snapshot: Snapshot, link: Arc<Link>, store: Store) -> Self {
+        let session = Session::new(snapshot.record, snapshot.participants, snapshot.floors, Time::now());
+        Self {
+            lease,
+            link,
+            store,
+            changing: tokio::sync::Mutex::default(),
+            state: Mutex::new(State { session, watchers: Watchers::default() }),
+            deadline_moved: Notify::new(),
+            revision: watch::Sender::default(),
+        }
+    }
+
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&Session) -> T) -> T {
+        read(&self.state.lock().session)
+    }
+
+    pub(crate) fn watch<T>(&self, add: impl FnOnce(&mut Watchers, &Session) -> T) -> T {
+        let State { session, watchers } = &mut *self.state.lock();
+        add(watchers, session)
+    }
+
+    /// Acts on the machine, and does what it then asks for.
+    pub(crate) fn drive<T>(&self, action: impl FnOnce(&mut Session, Time) -> T) -> T {
+        let State { session, watchers } = &mut *self.state.lock();
+        let (now, deadline) = (Time::now(), session.deadline());
+        let result = action(session, now);
+        let commands = session.take_commands();
+        if !commands.is_empty() {
+            self.link.send(&self.lease, commands);
+        }
+        for output in session.take_outputs() {
+            match output {
+                Output::Event(event) => watchers.publish(view::event(session, event), now),
+                Output::Releasing(reason) => {
+                    watchers.publish(Some(view::released(reason)), now);
+                    self.deadline_moved.notify_one();
+                }
+            }
+        }
+        if session.deadline() != deadline {
+            self.deadline_moved.notify_one();
+        }
+        self.revision
+            .send_if_modified(|seen| std::mem::replace(seen, session.revision()) != session.revision());
+        result
+    }
+
+    /// Puts the relay into the session's present state.
+    pub(crate) fn rebuild(&self) {
+        self.read(|session| self.link.send(&self.lease, session.rebuild()));
+    }
+
+    pub(crate) fn handle_failure(&self, failure: &Failure) {
+        match failure {
+            Failure::UnknownSession if self.read(Session::is_releasing) => {}
+            Failure::UnknownSession => self.rebuild(),
+            Failure::StaleEpoch => self.give_up(),
+            Failure::NoPort | Failure::Address(_) => {
+                tracing::warn!(session = self.lease.name, "a participant has lost its stream: {failure}");
+            }
+        }
+    }
+
+    /// Another instance owns the session now. The relay and the store refuse what this one still sends.
+    fn give_up(&self) {
+        tracing::warn!(session = self.lease.name, "another instance has taken over the session");
+        self.state.lock().watchers.fail(&Status::unavailable(Failure::StaleEpoch.to_string()));
+        self.drive(|session, _| session.release(ReleaseReason::Requested));
+    }
+
+    /// Runs a write, with `changing` held. If the store has lost the session, it is first put back.
+    pub(crate) async fn write<F: Future<Output = Result<(), Error>>>(
+        &self,
+        write: impl Fn() -> F,
+    ) -> Result<(), Error> {
+        let mut result = write().await;
+        if result == Err(Error::Missing) && !self.read(Session::is_releasing) {
+            let snapshot = self.read(|session| Snapshot {
+                record: session.record().clone(),
+                participants: session.participants().values().cloned().collect(),
+                floors: session.floor_states(),
+            });
+            self.store.insert(&self.lease, &snapshot).await?;
+            result = write().await;
+        }
+        if result == Err(Error::Fenced) {
+            self.give_up();
+        }
+        result
+    }
+
+    /// Fires timers and stores the floors, until the session is releasing.
+    pub(crate) async fn run(&self) {
+        tokio::select! {
+            () = self.fire_timers() => {}
+            () = self.store_floors() => {}
+        }
+    }
+
+    async fn fire_timers(&self) {
+        while !self.read(Session::is_releasing) {
+            let wait =
+                self.read(Session::deadline).map_or(Duration::MAX, |deadline| deadline.since(Time::now()));
+            if tokio::time::timeout(wait, self.deadline_moved.notified()).await.is_err() {
+                self.drive(Session::handle_timeout);
+            }
+        }
+    }
+
+    async fn store_floors(&self) {
+        let mut revisions = self.revision.subscribe();
+        let mut stored = 0;
+        while revisions.wait_for(|&revision| revision > stored).await.is_ok() {
+            let (revision, floors) = self.read(|session| (session.revision(), session.floor_states()));
+            let write = || self.store.write_floors(&self.lease, &floors);
+            let mut result = write().await;
+            if matches!(result, Err(Error::Missing | Error::Fenced)) {
+                let _changing = self.changing.lock().await;
+                result = self.write(write).await;
+            }
+            if result.is_ok() {
+                stored = revision;
+                self.drive(|session, _| session.stored(revision));
+            } else {
+                tokio::time::sleep(STORE_RETRY).await;
+            }
+        }
+    }
+}
+
+pub(crate) fn store_status(error: Error) -> Status {
+    match error {
+        Error::Format(problem) => Status::data_loss(problem),
+        error => Status::unavailable(error.to_string()),
+    }
+}

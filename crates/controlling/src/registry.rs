@@ -1,0 +1,189 @@
+//! The sessions of this instance, from creation to release.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use talkburst_machines::controlling::{ReleaseReason, Session, SessionRecord, Settings};
+use talkburst_machines::{SessionId, Time};
+use talkburst_service::Process;
+use talkburst_store::{Error, Lease, Snapshot, Store};
+use tonic::Status;
+
+use crate::link::Link;
+use crate::owned::{Owned, STORE_RETRY, store_status};
+
+const MAX_SESSIONS: usize = 100_000;
+
+pub(crate) struct Registry {
+    pub(crate) link: Arc<Link>,
+    pub(crate) process: Process,
+    store: Store,
+    sessions: Arc<RwLock<Sessions>>,
+    /// Held while a name enters or leaves the store.
+    naming: tokio::sync::Mutex<()>,
+}
+
+/// A releasing session stays here until the store has forgotten it, so that its name is not reused too soon.
+#[derive(Default)]
+struct Sessions {
+    by_name: BTreeMap<String, Arc<Owned>>,
+    by_id: HashMap<SessionId, Arc<Owned>>,
+}
+
+pub(crate) fn no_such_session(name: &str) -> Status {
+    Status::not_found(format!("there is no session {name:?}"))
+}
+
+impl Registry {
+    pub(crate) fn new(store: Store, relay: &str, process: &Process) -> Self {
+        let sessions = Arc::<RwLock<Sessions>>::default();
+        let (counted, meter) = (Arc::downgrade(&sessions), process.meter());
+        let gauge = |name: &'static str, description: &'static str, count: fn(&Session) -> usize| {
+            let sessions = counted.clone();
+            let gauge =
+                meter.u64_observable_gauge(name).with_description(description).with_callback(move |metric| {
+                    let Some(sessions) = sessions.upgrade() else { return };
+                    let all: Vec<_> = sessions.read().by_id.values().cloned().collect();
+                    metric.observe(all.iter().map(|owned| owned.read(count) as u64).sum(), &[]);
+                });
+            gauge.build();
+        };
+        gauge("talkburst.sessions", "Sessions owned", |_| 1);
+        gauge("talkburst.participants", "Participants in those sessions", |session| {
+            session.participants().len()
+        });
+        Self {
+            link: Arc::new(Link::new(relay)),
+            process: process.clone(),
+            store,
+            sessions,
+            naming: Default::default(),
+        }
+    }
+
+    /// Takes over every stored session. One that cannot be read is left in the store.
+    pub(crate) async fn load(self: &Arc<Self>) -> Result<(), Error> {
+        for name in self.store.names().await? {
+            match self.store.claim(&name).await {
+                Ok(claimed) => drop(claimed.map(|(lease, snapshot)| self.adopt(lease, snapshot))),
+                Err(Error::Format(problem)) => tracing::error!("{problem}"),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn by_id(&self, id: SessionId) -> Option<Arc<Owned>> {
+        self.sessions.read().by_id.get(&id).cloned()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Owned>> {
+        self.sessions.read().by_id.values().cloned().collect()
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Result<Arc<Owned>, Status> {
+        talkburst_api::check::name(name)?;
+        let found = self.sessions.read().by_name.get(name).cloned();
+        found.filter(|owned| !owned.read(Session::is_releasing)).ok_or_else(|| no_such_session(name))
+    }
+
+    /// Up to `count` sessions whose names follow `after`.
+    pub(crate) fn page(&self, after: &str, count: usize) -> Vec<Arc<Owned>> {
+        let sessions = self.sessions.read();
+        let following = sessions.by_name.range::<str, _>((Bound::Excluded(after), Bound::Unbounded));
+        following
+            .map(|entry| entry.1)
+            .filter(|owned| !owned.read(Session::is_releasing))
+            .take(count)
+            .cloned()
+            .collect()
+    }
+
+    /// Returns the session of this name, and whether this call created it.
+    pub(crate) async fn create(
+        self: &Arc<Self>,
+        name: &str,
+        settings: Settings,
+    ) -> Result<(Arc<Owned>, bool), Status> {
+        let _naming = self.naming.lock().await;
+        let present = self.sessions.read().by_name.get(name).cloned();
+        match present {
+            Some(present) if present.read(Session::is_releasing) => self.forget(&present).await?,
+            Some(present) => return Ok((present, false)),
+            None if self.sessions.read().by_id.len() >= MAX_SESSIONS => {
+                return Err(Status::resource_exhausted(format!(
+                    "the server holds {MAX_SESSIONS} sessions already"
+                )));
+            }
+            None => {}
+        }
+        let record = SessionRecord::new(name.to_owned(), settings, rand::random(), Time::now());
+        let lease = Lease { name: name.to_owned(), id: record.id, epoch: 1 };
+        let snapshot = Snapshot { record, participants: Vec::new(), floors: BTreeMap::new() };
+        if self.store.insert(&lease, &snapshot).await.map_err(store_status)? {
+            return Ok((self.adopt(lease, snapshot), true));
+        }
+        // An earlier attempt was stored, although Redis answered too late.
+        let claimed = self.store.claim(name).await.map_err(store_status)?;
+        let (lease, snapshot) =
+            claimed.ok_or_else(|| Status::unavailable("the session is being released"))?;
+        Ok((self.adopt(lease, snapshot), false))
+    }
+
+    /// Ends a session on request. If the store cannot be told, the session goes on.
+    pub(crate) async fn release(&self, owned: &Owned) -> Result<bool, Status> {
+        let _changing = owned.changing.lock().await;
+        if owned.read(Session::is_releasing) {
+            return Ok(false);
+        }
+        let _naming = self.naming.lock().await;
+        self.store.delete(&owned.lease).await.map_err(store_status)?;
+        owned.drive(|session, _| session.release(ReleaseReason::Requested));
+        self.remove(owned);
+        Ok(true)
+    }
+
+    fn adopt(self: &Arc<Self>, lease: Lease, snapshot: Snapshot) -> Arc<Owned> {
+        let owned = Arc::new(Owned::new(lease, snapshot, self.link.clone(), self.store.clone()));
+        let mut sessions = self.sessions.write();
+        sessions.by_name.insert(owned.lease.name.clone(), owned.clone());
+        sessions.by_id.insert(owned.lease.id, owned.clone());
+        drop(sessions);
+        owned.rebuild();
+        owned.drive(|_, _| ());
+
+        let (registry, session) = (self.clone(), owned.clone());
+        self.process.spawn_until_stop(async move {
+            session.run().await;
+            // The second stage of release (6.4.3). A change under way could put the session back, so it ends first.
+            drop(session.changing.lock().await);
+            while registry.by_id(session.lease.id).is_some_and(|present| Arc::ptr_eq(&present, &session)) {
+                let naming = registry.naming.lock().await;
+                if registry.forget(&session).await.is_err() {
+                    drop(naming);
+                    tokio::time::sleep(STORE_RETRY).await;
+                }
+            }
+        });
+        owned
+    }
+
+    /// Clears a releasing session away, with `naming` held.
+    async fn forget(&self, owned: &Owned) -> Result<(), Status> {
+        match self.store.delete(&owned.lease).await {
+            Ok(()) | Err(Error::Fenced) => self.remove(owned),
+            Err(error) => return Err(store_status(error)),
+        }
+        Ok(())
+    }
+
+    fn remove(&self, owned: &Owned) {
+        let mut sessions = self.sessions.write();
+        if sessions.by_id.get(&owned.lease.id).is_some_and(|present| present.lease == owned.lease) {
+            sessions.by_id.remove(&owned.lease.id);
+            sessions.by_name.remove(&owned.lease.name);
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Those who watch a session. A slow one is ended, and never holds up the floor.
+
+use std::collections::HashMap;
+
+use talkburst_api::to_timestamp;
+use talkburst_api::v1::{SessionEvent, session_event::Kind};
+use talkburst_machines::Time;
+use talkburst_machines::controlling::Session;
+use tokio::sync::mpsc;
+use tonic::Status;
+
+use crate::registry::no_such_session;
+use crate::view;
+
+/// How many events one watcher may be behind.
+const BACKLOG: usize = 4096;
+/// The most watchers of a whole session, and of one participant.
+const MAX_WATCHERS: [usize; 2] = [256, 4];
+/// The key of those who watch the whole session.
+const EVERYONE: u32 = 0;
+
+type Watcher = mpsc::Sender<Result<SessionEvent, Status>>;
+
+/// By participant, so that an event costs nothing for the clients that it does not concern.
+#[derive(Default)]
+pub(crate) struct Watchers(HashMap<u32, Vec<Watcher>>);
+
+impl Watchers {
+    pub(crate) fn add(
+        &mut self,
+        session: &Session,
+        participant: u32,
+    ) -> Result<mpsc::Receiver<Result<SessionEvent, Status>>, Status> {
+        if session.is_releasing() {
+            return Err(no_such_session(&session.record().name));
+        }
+        let snapshot = match participant {
+            EVERYONE => view::session(session, session.participants().values()),
+            id => {
+                let found = session.participants().get(&talkburst_machines::ParticipantId(id));
+                view::session(
+                    session,
+                    [found.ok_or_else(|| Status::not_found("there is no such participant"))?],
+                )
+            }
+        };
+        let (watchers, max) =
+            (self.0.entry(participant).or_default(), MAX_WATCHERS[usize::from(participant != EVERYONE)]);
+        watchers.retain(|watcher| !watcher.is_closed());
+        if watchers.len() >= max {
+            return Err(Status::resource_exhausted(format!("there are {max} watchers already")));
+        }
+        // One place is kept for the error that ends the stream.
+        let (watcher, events) = mpsc::channel(BACKLOG + 1);
+        deliver(&watcher, &Kind::Snapshot(snapshot), Time::now());
+        watchers.push(watcher);
+        Ok(events)
+    }
+
+    pub(crate) fn publish(&mut self, event: Option<Kind>, now: Time) {
+        let Some(event) = event else { return };
+        let concerns = match &event {
+            Kind::Joined(participant) | Kind::Updated(participant) => Some(participant.id),
+            Kind::Left(left) => Some(left.participant_id),
+            Kind::Floor(floor) => Some(floor.participant_id),
+            Kind::Snapshot(_) | Kind::StreamsChanged(_) | Kind::Released(_) => None,
+        };
+        let tell = |watchers: &mut Vec<Watcher>| watchers.retain(|watcher| deliver(watcher, &event, now));
+        match concerns {
+            None => self.0.values_mut().for_each(tell),
+            Some(EVERYONE) => self.0.get_mut(&EVERYONE).into_iter().for_each(tell),
+            Some(id) => self.0.get_disjoint_mut([&EVERYONE, &id]).into_iter().flatten().for_each(tell),
+        }
+        match event {
+            Kind::Left(left) => drop(self.0.remove(&left.participant_id)),
+            Kind::Released(_) => self.0.clear(),
+            _ => {}
+        }
+    }
+
+    /// Ends every stream with an error.
+    pub(crate) fn fail(&mut self, status: &Status) {
+        self.0
+            .drain()
+            .flat_map(|entry| entry.1)
+            .for_each(|watcher| drop(watcher.try_send(Err(status.clone()))));
+    }
+}
+
+/// Returns whether the watcher stays.
+fn deliver(watcher: &Watcher, event: &Kind, now: Time) -> bool {
+    if watcher.capacity() <= 1 {
+        drop(
+            watcher
+                .try_send(Err(Status::resource_exhausted(format!("the watcher is {BACKLOG} events behind")))),
+        );
+        return false;
+    }
+    watcher.try_send(Ok(SessionEvent { time: Some(to_timestamp(now)), kind: Some(event.clone()) })).is_ok()
+}

@@ -1,0 +1,82 @@
+//! The way to the Controlling Function.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use opentelemetry::KeyValue;
+use opentelemetry::metrics::Histogram;
+use talkburst_service::grpc::{self, Replies};
+use talkburst_service::{Process, Readiness};
+use tokio_stream::StreamExt;
+use tonic::transport::Channel;
+use tonic::{Request, Response, Status, Streaming};
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub(crate) struct Upstream {
+    address: Arc<str>,
+    pub(crate) channel: Channel,
+    process: Process,
+    durations: Histogram<f64>,
+}
+
+impl Upstream {
+    pub(crate) fn new(address: &str, process: &Process) -> anyhow::Result<Self> {
+        let durations = (process.meter().f64_histogram("talkburst.api.call.duration"))
+            .with_description("Time to answer an API call, by method and status")
+            .with_unit("s")
+            .with_boundaries(vec![0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])
+            .build();
+        let channel = grpc::channel("--controlling", address)?;
+        Ok(Self { address: address.into(), channel, process: process.clone(), durations })
+    }
+
+    /// Makes `call` with the caller's message, and none of its metadata.
+    pub(crate) async fn forward<M, T, F: Future<Output = Result<Response<T>, Status>>>(
+        &self,
+        method: &'static str,
+        request: Request<M>,
+        call: impl FnOnce(M) -> F,
+    ) -> Result<Response<T>, Status> {
+        let (allowed, started) = (grpc::time_allowed(&request), Instant::now());
+        let answered = async { call(request.into_inner()).await.map_err(|status| self.explain(status)) };
+        let result = grpc::within(allowed, answered).await;
+        let code = result.as_ref().map_or_else(Status::code, |_| tonic::Code::Ok);
+        let labels = [KeyValue::new("method", method), KeyValue::new("status", format!("{code:?}"))];
+        self.durations.record(started.elapsed().as_secs_f64(), &labels);
+        result.map(|response| Response::new(response.into_inner()))
+    }
+
+    pub(crate) fn relay_stream<T: Send + 'static>(&self, replies: Streaming<T>) -> Replies<T> {
+        let upstream = self.clone();
+        self.process.until_stop(replies.map(move |reply| reply.map_err(|status| upstream.explain(status))))
+    }
+
+    /// A status with a source was made on this side, by a broken connection.
+    fn explain(&self, status: Status) -> Status {
+        if std::error::Error::source(&status).is_none() {
+            return Status::new(status.code(), status.message());
+        }
+        let cause = grpc::cause(&status);
+        Status::unavailable(format!("cannot reach the Controlling Function at {}: {cause}", self.address))
+    }
+
+    pub(crate) async fn follow_health(self, readiness: Readiness) {
+        let mut client = HealthClient::new(self.channel.clone());
+        loop {
+            if let Ok(updates) = client.watch(HealthCheckRequest::default()).await {
+                let mut updates = updates.into_inner();
+                while let Ok(Some(update)) = updates.message().await {
+                    readiness.set(update.status() == ServingStatus::Serving);
+                }
+            }
+            if readiness.set(false) {
+                tracing::warn!("waiting for the Controlling Function at {}", self.address);
+            }
+            tokio::time::sleep(RETRY_INTERVAL).await;
+        }
+    }
+}
