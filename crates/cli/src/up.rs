@@ -1,0 +1,79 @@
+//! `talkburst up`: the services' libraries in one process, joined over loopback.
+
+use std::net::SocketAddr;
+
+use anyhow::Context;
+use talkburst_service::{CommonOptions, Process, listen};
+use tokio::net::TcpListener;
+
+pub(crate) const DEFAULT_API: &str = "127.0.0.1:7400";
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Where /metrics, /healthz and /readyz are served
+    #[arg(long, env = "TALKBURST_HTTP", value_name = "ADDR", default_value = "127.0.0.1:7401")]
+    http: String,
+    #[command(flatten)]
+    relay: talkburst_relay::Options,
+    #[command(flatten)]
+    controlling: talkburst_controlling::Options,
+    #[command(flatten)]
+    common: CommonOptions,
+}
+
+pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
+    options.common.start_logging();
+    let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
+    let api = listen("--api", api, options.common.insecure).await?;
+    let http = listen("--http", &options.http, options.common.insecure).await?;
+    let (api_address, http_address) = (api.local_addr()?, http.local_addr()?);
+    start(&process, api, &options.relay, &options.controlling).await?;
+    process.serve_http(http);
+    crate::output::line(&welcome(api_address, http_address, &options))?;
+    process.run_until(stop).await
+}
+
+/// Returns once the API works.
+pub(crate) async fn start(
+    process: &Process,
+    api: TcpListener,
+    relay: &talkburst_relay::Options,
+    controlling: &talkburst_controlling::Options,
+) -> anyhow::Result<()> {
+    let internal = async || {
+        let listener = TcpListener::bind("127.0.0.1:0").await.context("cannot listen on loopback")?;
+        anyhow::Ok((listener.local_addr()?.to_string(), listener))
+    };
+    let (relay_address, listener) = internal().await?;
+    talkburst_relay::start(relay, listener, process)?;
+    let (controlling_address, listener) = internal().await?;
+    talkburst_controlling::start(controlling, &relay_address, listener, process).await?;
+    talkburst_participating::start(&controlling_address, api, process)?;
+    process.ready().await;
+    Ok(())
+}
+
+fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
+    let talkburst_relay::Options { media_ip, media_ports, .. } = &options.relay;
+    let store =
+        if options.controlling.redis.is_some() { "Redis" } else { "memory; they end with this process" };
+    let export = if api.to_string() == DEFAULT_API {
+        String::new()
+    } else {
+        format!("  export TALKBURST_API={api}\n")
+    };
+    format!(
+        "Talkburst is up.
+  API       {api}
+  Metrics   http://{http}/metrics
+  Media     {media_ip}, UDP ports {media_ports}
+  Sessions  in {store}
+
+Try this in another terminal:
+{export}  talkburst session create crew
+  talkburst listen crew --user sip:bob@example.com --out heard &
+  talkburst talk crew --user sip:ann@example.com --nick Ann speech.wav
+
+Ctrl-C stops it."
+    )
+}

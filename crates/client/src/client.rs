@@ -1,0 +1,106 @@
+//! Calling the API, with deadlines and retries.
+
+use std::time::Duration;
+
+use talkburst_api::v1::{self, sessions_client::SessionsClient};
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Response, Status};
+
+use crate::Error;
+
+/// A little more than the server allows itself, so that its own explanation arrives first.
+const CALL_TIME: Duration = Duration::from_secs(12);
+/// The pauses before each retry of a call that found a service unavailable.
+const RETRY_PAUSES: [Duration; 3] =
+    [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(600)];
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+
+/// A connection to a server's API. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Client {
+    address: String,
+    channel: Channel,
+}
+
+impl Client {
+    /// A client of the API at `HOST:PORT`. It connects when first used, and again whenever it must.
+    pub fn new(address: &str) -> Result<Self, Error> {
+        let endpoint = Endpoint::from_shared(format!("http://{}", address.trim_start_matches("http://")));
+        let endpoint = endpoint.ok().filter(|endpoint| endpoint.uri().port().is_some()).ok_or_else(|| {
+            Error::Unreachable {
+                address: address.to_owned(),
+                cause: "write the address as HOST:PORT".to_owned(),
+            }
+        })?;
+        let endpoint = endpoint.connect_timeout(Duration::from_secs(3)).http2_keep_alive_interval(KEEP_ALIVE);
+        Ok(Self { address: address.to_owned(), channel: endpoint.connect_lazy() })
+    }
+
+    /// The generated client of the `Sessions` service, without retries.
+    pub fn sessions(&self) -> SessionsClient<Channel> {
+        SessionsClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
+    }
+
+    /// Makes a call, and repeats it for about a second while a service is unavailable.
+    ///
+    /// ```no_run
+    /// # async fn example(client: talkburst_client::Client) -> Result<(), talkburst_client::Error> {
+    /// let request = talkburst_client::v1::GetSessionRequest { name: "crew".into() };
+    /// let session = client.call(request, |api, m| async move { api.sessions().get_session(m).await }).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn call<M: Clone, T, F: Future<Output = Result<Response<T>, Status>>>(
+        &self,
+        message: M,
+        call: impl Fn(Self, M) -> F,
+    ) -> Result<T, Error> {
+        let mut pauses = RETRY_PAUSES.into_iter();
+        loop {
+            let late =
+                |_| Err(Status::deadline_exceeded(format!("the server at {} does not answer", self.address)));
+            let status = match tokio::time::timeout(CALL_TIME, call(self.clone(), message.clone()))
+                .await
+                .unwrap_or_else(late)
+            {
+                Ok(response) => return Ok(response.into_inner()),
+                Err(status) => status,
+            };
+            let error = self.explain(status);
+            match pauses.next().filter(|_| error.code().is_none_or(|code| code == Code::Unavailable)) {
+                Some(pause) => tokio::time::sleep(pause).await,
+                None => return Err(error),
+            }
+        }
+    }
+
+    /// Turns the status of a call or a stream into an error that names the cause.
+    pub fn explain(&self, status: Status) -> Error {
+        // A status with a source was made on this side, by a broken connection.
+        match std::iter::successors(std::error::Error::source(&status), |error| error.source()).last() {
+            Some(cause) => Error::Unreachable { address: self.address.clone(), cause: cause.to_string() },
+            None => Error::Api(Box::new(status)),
+        }
+    }
+
+    /// Creates a session, or finds it there with the same settings.
+    pub async fn create(
+        &self,
+        name: &str,
+        settings: v1::SessionSettings,
+    ) -> Result<v1::CreateSessionResponse, Error> {
+        let request = v1::CreateSessionRequest { name: name.to_owned(), settings: Some(settings) };
+        self.call(request, |api, m| async move { api.sessions().create_session(m).await }).await
+    }
+
+    /// A session with its participants, talkers and queues.
+    pub async fn show(&self, name: &str) -> Result<v1::Session, Error> {
+        let request = v1::GetSessionRequest { name: name.to_owned() };
+        self.call(request, |api, m| async move { api.sessions().get_session(m).await }).await
+    }
+
+    /// A snapshot of a session, and then its events.
+    pub async fn watch(&self, name: &str) -> Result<tonic::Streaming<v1::SessionEvent>, Error> {
+        let request = v1::WatchSessionRequest { name: name.to_owned(), participant_id: 0 };
+        self.call(request, |api, m| async move { api.sessions().watch_session(m).await }).await
+    }
+}

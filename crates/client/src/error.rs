@@ -1,0 +1,68 @@
+//! What can go wrong, each in one line.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::{DenyReason, Departure, RequestError, RevokeReason};
+
+/// Why something that the user asked for did not happen.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The API's address is malformed, or nothing answers there.
+    #[error("cannot reach the server at {address}: {cause}")]
+    Unreachable {
+        /// The address tried.
+        address: String,
+        /// The root cause.
+        cause: String,
+    },
+    /// The server refused the call.
+    #[error("{}", .0.message())]
+    Api(Box<tonic::Status>),
+    /// The server's answer cannot be used.
+    #[error("{0}")]
+    Negotiation(String),
+    /// The UDP socket has failed.
+    #[error("cannot use the media socket: {0}")]
+    Socket(std::io::Error),
+    /// A file cannot be read or written.
+    #[error("{}: {problem}", path.display())]
+    File {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong.
+        problem: String,
+    },
+    /// The floor cannot be asked for now.
+    #[error(transparent)]
+    Request(#[from] RequestError),
+    /// The server refused the floor.
+    #[error("the floor was denied: {0} (reason {code})", code = .0.0)]
+    Denied(DenyReason),
+    /// The server took the floor away.
+    #[error("the floor was revoked after {:.1} s: {reason} (reason {})", sent.as_secs_f64(), reason.0)]
+    Revoked {
+        /// Why.
+        reason: RevokeReason,
+        /// How much of the clip was sent.
+        sent: Duration,
+    },
+    /// Floor requests go unanswered.
+    #[error("the server does not answer floor requests; is UDP to its media ports blocked?")]
+    NoAnswer,
+    /// The participant is no longer in the session.
+    #[error("{0}")]
+    Departed(Departure),
+}
+
+impl Error {
+    /// The gRPC status code, if the server refused a call.
+    pub fn code(&self) -> Option<tonic::Code> {
+        if let Self::Api(status) = self { Some(status.code()) } else { None }
+    }
+
+    pub(crate) fn file(path: &Path, problem: impl ToString) -> Self {
+        Self::File { path: path.to_owned(), problem: problem.to_string() }
+    }
+}

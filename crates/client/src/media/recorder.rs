@@ -1,0 +1,236 @@
+//! Saving what a participant hears: a file for each stream of each burst.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use talkburst_wire::Ssrc;
+
+use super::reorder::Reorder;
+use super::sink::Sink;
+use crate::{Codec, Error, Event, Media, Notification, StreamId, Talker};
+
+/// How long a burst's packets may still arrive after the floor has moved on.
+const LINGER: Duration = Duration::from_millis(200);
+/// How long a source may be silent before its file is closed, if no floor message says so first.
+const SILENCE: Duration = Duration::from_secs(6);
+/// How far filled gaps may take a file ahead of the clock. False timestamps then cannot fill a disk.
+const MAX_LEAD: Duration = Duration::from_secs(10);
+/// The most files open at once.
+const MAX_TRACKS: usize = 32;
+/// The most characters of a talker's name in a file's.
+const MAX_NAME: usize = 40;
+
+/// A finished file.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Recording {
+    /// Where it is.
+    pub path: PathBuf,
+    /// Who talked, unless Taken was lost.
+    pub talker: Option<Talker>,
+    /// Which stream it holds.
+    pub stream: StreamId,
+    /// How long it plays.
+    pub duration: Duration,
+    /// How many packets it holds.
+    pub packets: u64,
+    /// How many were missing or unreadable.
+    pub lost: u64,
+}
+
+/// Writes bursts into a folder as `0001-Ann.wav`, and so on. It never overwrites a file.
+///
+/// Give it every event, call [`poll`](Self::poll) after each and at [`deadline`](Self::deadline), and end with
+/// [`finish`](Self::finish).
+pub struct Recorder {
+    folder: PathBuf,
+    last_number: u32,
+    talker: Option<Talker>,
+    /// Oldest first.
+    tracks: Vec<Track>,
+}
+
+/// One source on one stream, for one burst.
+struct Track {
+    ssrc: Ssrc,
+    codec: Codec,
+    recording: Recording,
+    sink: Sink,
+    reorder: Reorder<Media>,
+    next_timestamp: Option<u32>,
+    ticks: u64,
+    started: Instant,
+    closes: Instant,
+    /// The floor has moved on.
+    ended: bool,
+}
+
+impl Recorder {
+    /// The speech codecs that can be written.
+    pub fn codecs() -> Vec<Codec> {
+        let amr = ["amr", "amr;octet-align=0", "amr-wb", "amr-wb;octet-align=0"];
+        super::codecs(&[&["opus", "pcmu", "pcma", "G722/8000", "GSM/8000"], &amr[..]].concat())
+    }
+
+    /// Creates the folder if need be. Numbering goes on from the files that are there.
+    pub fn new(folder: &Path) -> Result<Self, Error> {
+        let entries = std::fs::create_dir_all(folder).and_then(|()| folder.read_dir());
+        let number =
+            |entry: std::fs::DirEntry| entry.file_name().to_str()?.split_once('-')?.0.parse::<u32>().ok();
+        let last_number =
+            entries.map_err(|error| Error::file(folder, error))?.flatten().filter_map(number).max();
+        Ok(Self {
+            folder: folder.to_owned(),
+            last_number: last_number.unwrap_or(0),
+            talker: None,
+            tracks: Vec::new(),
+        })
+    }
+
+    /// Takes an event that happened at `now`.
+    pub fn handle(&mut self, event: &Event, now: Instant) -> Result<(), Error> {
+        match event {
+            Event::Media(media) => return self.handle_media(media, now),
+            Event::Floor(Notification::Taken(talker)) => {
+                self.end_burst(Some(talker), now);
+                self.talker = Some(talker.clone());
+            }
+            Event::Floor(Notification::Idle | Notification::Granted { .. }) => {
+                self.end_burst(None, now);
+                // Without an SSRC, nothing would tie later media to this talker.
+                self.talker.take_if(|talker| talker.ssrc.is_none());
+            }
+            Event::Floor(_) => {}
+        }
+        Ok(())
+    }
+
+    /// When a file is next due to be closed.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.tracks.iter().map(|track| track.closes).min()
+    }
+
+    /// Closes the files of the bursts that are over.
+    pub fn poll(&mut self, now: Instant) -> Result<Vec<Recording>, Error> {
+        self.tracks.extract_if(.., |track| track.closes <= now).map(|track| track.finish(now)).collect()
+    }
+
+    /// Closes every file.
+    pub fn finish(self) -> Result<Vec<Recording>, Error> {
+        self.tracks.into_iter().map(|track| track.finish(Instant::now())).collect()
+    }
+
+    fn end_burst(&mut self, next: Option<&Talker>, now: Instant) {
+        for track in &mut self.tracks {
+            let is_next = next.is_some_and(|next| next.ssrc == Some(track.ssrc));
+            if is_next && !track.ended && track.recording.talker.is_none() {
+                // Its media has overtaken its Taken.
+                track.recording.talker = next.cloned();
+            } else {
+                track.closes = track.closes.min(if is_next { now } else { now + LINGER });
+                track.ended = true;
+            }
+        }
+    }
+
+    fn handle_media(&mut self, media: &Media, now: Instant) -> Result<(), Error> {
+        let takes = |track: &Track| {
+            (track.ssrc, track.recording.stream) == (media.header.ssrc, media.stream)
+                && track.codec == media.codec
+                && track.closes > now
+        };
+        let index = match (self.tracks.iter().position(takes), Sink::extension(&media.codec)) {
+            (Some(index), _) => index,
+            (None, Some(extension)) if self.tracks.len() < MAX_TRACKS => {
+                let track = self.open(media, extension, now)?;
+                self.tracks.push(track);
+                self.tracks.len() - 1
+            }
+            (None, _) => return Ok(()),
+        };
+        let track = &mut self.tracks[index];
+        if !track.ended {
+            track.closes = now + SILENCE;
+        }
+        track.reorder.push(media.header.sequence, media.clone());
+        track.write(false, now).map_err(|error| Error::file(&track.recording.path, error))
+    }
+
+    fn open(&mut self, media: &Media, extension: &str, now: Instant) -> Result<Track, Error> {
+        let talker =
+            self.talker.clone().filter(|talker| talker.ssrc.is_none_or(|ssrc| ssrc == media.header.ssrc));
+        let name = file_name(talker.as_ref());
+        let (path, file) = loop {
+            self.last_number = self.last_number.wrapping_add(1);
+            let path = self.folder.join(format!("{:04}-{name}.{extension}", self.last_number));
+            match File::create_new(&path) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                file => break (path, file),
+            }
+        };
+        Ok(Track {
+            ssrc: media.header.ssrc,
+            codec: media.codec.clone(),
+            sink: file
+                .and_then(|file| Sink::new(file, &media.codec))
+                .map_err(|error| Error::file(&path, error))?,
+            recording: Recording {
+                path,
+                talker,
+                stream: media.stream,
+                duration: Duration::ZERO,
+                packets: 0,
+                lost: 0,
+            },
+            reorder: Reorder::default(),
+            next_timestamp: None,
+            ticks: 0,
+            started: now,
+            closes: now + SILENCE,
+            ended: false,
+        })
+    }
+}
+
+impl Track {
+    fn write(&mut self, ending: bool, now: Instant) -> io::Result<()> {
+        let rate = f64::from(self.codec.clock_rate());
+        let room = ((now.saturating_duration_since(self.started) + MAX_LEAD).as_secs_f64() * rate) as u64;
+        while let Some((media, lost)) = self.reorder.pop(ending) {
+            // Timestamps show silence that was never sent, as well as loss.
+            let timestamp = media.header.timestamp;
+            let gap = self.next_timestamp.map_or(0, |expected| timestamp.wrapping_sub(expected));
+            if gap.cast_signed() > 0 && self.ticks + u64::from(gap) <= room {
+                self.ticks += u64::from(self.sink.fill(gap)?);
+            }
+            let ticks = self.sink.write(&media.payload)?;
+            self.ticks += u64::from(ticks.unwrap_or(0));
+            self.next_timestamp = Some(timestamp.wrapping_add(ticks.unwrap_or(0)));
+            self.recording.packets += u64::from(ticks.is_some());
+            self.recording.lost += lost + u64::from(ticks.is_none());
+        }
+        self.recording.duration = Duration::from_secs_f64(self.ticks as f64 / rate);
+        Ok(())
+    }
+
+    fn finish(mut self, now: Instant) -> Result<Recording, Error> {
+        let finished = self.write(true, now).and_then(|()| self.sink.finish());
+        finished.map_err(|error| Error::file(&self.recording.path, error))?;
+        Ok(self.recording)
+    }
+}
+
+/// The talker's name in letters and digits, so that it is never a path.
+fn file_name(talker: Option<&Talker>) -> String {
+    let names = talker.into_iter().flat_map(|talker| {
+        let user = talker.address.split_once(':').map_or(talker.address.as_str(), |(_, rest)| rest);
+        [talker.nick_name.as_deref().unwrap_or_default(), user.split('@').next().unwrap_or_default()]
+    });
+    let words = |name: &str| {
+        let words = name.split(|c: char| !c.is_alphanumeric() && c != '-').filter(|word| !word.is_empty());
+        words.collect::<Vec<_>>().join("_").chars().take(MAX_NAME).collect::<String>()
+    };
+    names.map(words).find(|name| !name.is_empty()).unwrap_or_else(|| "unknown".to_owned())
+}
