@@ -228,7 +228,7 @@ fn message() -> impl Strategy<Value = Message> {
                         expects_ack,
                         ssrc,
                         address,
-                        nick_name,
+                        nick_name: nick_name.filter(|name| !name.is_empty()),
                         participants,
                         privacy,
                         anonymous_identity,

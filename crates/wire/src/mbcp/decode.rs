@@ -109,7 +109,7 @@ fn taken(data: &[u8], expects_ack: bool) -> Option<Taken> {
         expects_ack,
         ssrc: Some(Ssrc(u32::from_be_bytes(ssrc))).filter(|&ssrc| ssrc != Ssrc::UNKNOWN),
         address: fields.text(fields::CNAME)?,
-        nick_name: fields.text(fields::NAME),
+        nick_name: fields.text(fields::NAME).filter(|name| !name.is_empty()),
         participants: fields.u16(fields::P_COUNT),
         privacy: fields.u16(fields::PRIVACY) == Some(1),
         anonymous_identity: fields.text(fields::ANONYMOUS_IDENTITY),

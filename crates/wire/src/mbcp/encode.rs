@@ -70,7 +70,8 @@ impl Message {
 fn write_taken(taken: &Taken, out: &mut Writer, mbcp: bool) {
     out.raw(&taken.ssrc.unwrap_or(Ssrc::UNKNOWN).0.to_be_bytes());
     out.text(fields::CNAME, Some(&taken.address));
-    out.text(fields::NAME, taken.nick_name.as_deref());
+    // Wireshark skips padding only after NAME, so an unknown name is sent as an empty one.
+    out.text(fields::NAME, Some(taken.nick_name.as_deref().unwrap_or_default()));
     out.align();
     out.u16(fields::P_COUNT, taken.participants);
     if mbcp {

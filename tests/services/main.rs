@@ -1,0 +1,14 @@
+//! Tests through the real binaries, over real sockets, with real Redis and independent peers.
+//!
+//! `scripts/test` installs the peers and builds the binaries first. Each server has a loopback address of its own,
+//! so tests run side by side.
+
+mod api;
+mod audio;
+mod commands;
+mod floor;
+mod recovery;
+mod store;
+mod support;
+mod voice_cases;
+mod wireshark;

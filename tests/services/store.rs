@@ -1,0 +1,104 @@
+//! One suite for both stores, and the stored format.
+
+use std::collections::BTreeMap;
+
+use talkburst_machines::Time;
+use talkburst_machines::controlling::{Join, LeaveReason, Session, SessionRecord, Settings};
+use talkburst_store::{Error, Lease, Snapshot, Store};
+
+use crate::support::*;
+
+/// Everything in it would be trouble in a key.
+const NAME: &str = "a}:session {b} %7D é";
+
+async fn suite(store: Store) {
+    let now = Time::now();
+    let record = SessionRecord::new(NAME.into(), Settings::default(), (u64::MAX, 1), now);
+    let first = Lease { name: NAME.into(), id: record.id, epoch: 1 };
+    let empty = Snapshot { record: record.clone(), participants: Vec::new(), floors: BTreeMap::new() };
+    assert_eq!(store.claim(NAME).await, Ok(None));
+    assert_eq!(store.write_floors(&first, &empty.floors).await, Err(Error::Missing));
+    assert_eq!(
+        [store.insert(&first, &empty).await, store.insert(&first, &empty).await],
+        [Ok(true), Ok(false)]
+    );
+    assert_eq!(store.names().await.unwrap(), [NAME]);
+
+    let mut session = Session::new(record, Vec::new(), BTreeMap::new(), now);
+    for number in 0..12 {
+        let join = Join {
+            user: uri(&number.to_string()),
+            offer: Peer::new("any", QUEUING).offer(),
+            ..Join::default()
+        };
+        let plan = session.plan_join(join, now).unwrap();
+        store.write_plan(&first, &plan).await.unwrap();
+        session.commit(plan, now);
+    }
+    let plan = session.plan_leave(session.find(&uri("3")).unwrap(), LeaveReason::Requested);
+    store.write_plan(&first, &plan).await.unwrap();
+    session.commit(plan.clone(), now);
+    store.write_floors(&first, &session.floor_states()).await.unwrap();
+
+    let (second, snapshot) = store.claim(NAME).await.unwrap().unwrap();
+    assert_eq!(second, Lease { epoch: 2, ..first.clone() });
+    let participants = session.participants().values().cloned().collect();
+    assert_eq!(
+        snapshot,
+        Snapshot { record: session.record().clone(), participants, floors: session.floor_states() }
+    );
+    assert_eq!(
+        [store.write_plan(&first, &plan).await, store.delete(&first).await],
+        [const { Err(Error::Fenced) }; 2]
+    );
+
+    assert_eq!([store.delete(&second).await, store.delete(&second).await], [Ok(()), Ok(())]);
+    assert_eq!((store.names().await, store.claim(NAME).await), (Ok(Vec::new()), Ok(None)));
+    assert_eq!(store.insert(&second, &snapshot).await, Ok(true));
+    assert_eq!(store.claim(NAME).await.unwrap().unwrap().1, snapshot);
+}
+
+#[test]
+fn memory_passes_the_suite() {
+    block_on(suite(Store::memory()));
+}
+
+#[test]
+fn redis_passes_the_suite() {
+    let redis = Redis::start();
+    block_on(async { suite(Store::redis(&redis.url).await.unwrap()).await });
+    let keys = redis.cli(&["KEYS", "*:participants"]);
+    assert_eq!(keys.trim(), "talkburst:{a%7D:session %7Bb%7D %257D é}:participants");
+}
+
+/// Loads a dump of one session: a line for each Redis command, with tabs between its words.
+fn load(redis: &Redis, dump: &str) {
+    dump.lines().for_each(|line| drop(redis.cli(&line.split('\t').collect::<Vec<_>>())));
+}
+
+#[test]
+fn format_1_opens_whole() {
+    let redis = Redis::start();
+    load(&redis, include_str!("../fixtures/redis-format-1.tsv"));
+    let (_, snapshot) =
+        block_on(async { Store::redis(&redis.url).await.unwrap().claim("crew").await }).unwrap().unwrap();
+    let session = Session::new(snapshot.record, snapshot.participants, snapshot.floors, Time::default());
+    let users: Vec<_> = session.participants().values().map(|participant| participant.user.clone()).collect();
+    assert_eq!(users, ["ann", "bob", "cy"].map(uri));
+    let (_, floor) = session.floors().next().unwrap();
+    assert_eq!((floor.talker.unwrap().0.0, floor.queue[0].participant.0), (1, 2));
+    assert_has(&session.answer(session.find(&uri("cy")).unwrap(), own_ip()), "a=rtpmap:97 AMR/8000");
+}
+
+#[test]
+fn a_session_in_a_later_format_is_left_alone() {
+    let redis = Redis::start();
+    load(
+        &redis,
+        &include_str!("../fixtures/redis-format-1.tsv")
+            .replace("\"version\":1,\"data\"", "\"version\":9,\"data\""),
+    );
+    let server = Server::up_with(&["--redis", &redis.url]);
+    server.cli("session create crew").fails_with("stored in format 9, and this release reads format 1");
+    assert_eq!(redis.cli(&["HLEN", "talkburst:{crew}:participants"]).trim(), "3");
+}

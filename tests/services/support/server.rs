@@ -1,0 +1,191 @@
+//! Servers to test against: `talkburst up`, or the separate binaries with Redis.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpStream};
+use std::path::PathBuf;
+use std::process::Command;
+
+use talkburst_client::{Client, v1};
+use tempfile::TempDir;
+
+use super::{Finished, Running, binary, block_on, eventually, free_address, own_ip, run};
+
+/// Idle is not repeated, and no burst ends because a loaded machine paused the test.
+const QUIET: &str = "--idle-repeats 0 --timer t1=6s --timer t8=60s --timer t3=60s --timer t20=6s";
+
+pub struct Redis {
+    pub url: String,
+    address: String,
+    process: Option<Running>,
+}
+
+impl Redis {
+    pub fn start() -> Self {
+        let address = free_address(own_ip());
+        let mut redis = Self { url: format!("redis://{address}"), address, process: None };
+        redis.restart_empty();
+        redis
+    }
+
+    pub fn stop(&mut self) {
+        self.process = None;
+    }
+
+    pub fn restart_empty(&mut self) {
+        self.stop();
+        let (ip, port) = self.address.split_once(':').unwrap();
+        let flags = ["--bind", ip, "--port", port, "--save", "", "--protected-mode", "no"];
+        self.process
+            .insert(Running::start(Command::new("redis-server").args(flags)))
+            .wait_for("Ready to accept");
+    }
+
+    pub fn cli(&self, arguments: &[&str]) -> String {
+        run(Command::new("redis-cli").args(["-u", &self.url]).args(arguments)).ok()
+    }
+}
+
+pub struct Service {
+    command: Command,
+    pub process: Running,
+    pub http: String,
+}
+
+impl Service {
+    pub fn start(name: &str, ip: IpAddr, arguments: &[&str]) -> Self {
+        let (mut command, http) = (binary(name), free_address(ip));
+        command.args(arguments).args(["--http", &http]);
+        Self { process: Running::start(&mut command), command, http }
+    }
+
+    /// Kills it without warning, and starts it again.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = Running::start(&mut self.command);
+    }
+
+    pub fn get(&self, path: &str) -> String {
+        let mut reply = String::new();
+        if let Ok(mut stream) = TcpStream::connect(&self.http) {
+            drop(
+                write!(stream, "GET {path} HTTP/1.0\r\n\r\n")
+                    .and_then(|()| stream.read_to_string(&mut reply)),
+            );
+        }
+        reply
+    }
+
+    #[track_caller]
+    pub fn wait_ready(&self) {
+        eventually("the service was ready", || self.get("/readyz").ends_with("\nready\n"));
+    }
+
+    /// The value of the series whose line starts with `name` and holds `label`.
+    pub fn metric(&self, name: &str, label: &str) -> u64 {
+        let metrics = self.get("/metrics");
+        let line =
+            metrics.lines().find(|line| line.starts_with(&format!("{name}{{")) && line.contains(label));
+        line.unwrap_or_else(|| panic!("no {name} in {metrics}")).rsplit(' ').next().unwrap().parse().unwrap()
+    }
+}
+
+pub struct Server {
+    pub api: String,
+    pub client: Client,
+    /// The one process, or else the relay, controlling and participating.
+    pub services: Vec<Service>,
+    pub redis: Option<Redis>,
+    folder: TempDir,
+}
+
+pub const RELAY: usize = 0;
+pub const CONTROLLING: usize = 1;
+pub const PARTICIPATING: usize = 2;
+
+impl Server {
+    pub fn up() -> Self {
+        Self::up_with(&[])
+    }
+
+    pub fn up_with(flags: &[&str]) -> Self {
+        let ip = own_ip();
+        let (api, media_ip) = (free_address(ip), ip.to_string());
+        let default = if flags.contains(&"--media-ip") { &[][..] } else { &["--media-ip", &media_ip] };
+        let service = Service::start("talkburst", ip, &[&["up", "--api", &api], default, flags].concat());
+        Self::ready(api, vec![service], None)
+    }
+
+    /// The three binaries as separate processes, with Redis.
+    pub fn separate() -> Self {
+        let (ip, redis) = (own_ip(), Redis::start());
+        let [api, controlling, relay] = [(); 3].map(|()| free_address(ip));
+        let services = vec![
+            Service::start("talkburst-relay", ip, &["--listen", &relay, "--media-ip", &ip.to_string()]),
+            Service::start(
+                "talkburst-controlling",
+                ip,
+                &["--listen", &controlling, "--relay", &relay, "--redis", &redis.url],
+            ),
+            Service::start("talkburst-participating", ip, &["--api", &api, "--controlling", &controlling]),
+        ];
+        Self::ready(api, services, Some(redis))
+    }
+
+    fn ready(api: String, services: Vec<Service>, redis: Option<Redis>) -> Self {
+        let client = block_on(async { Client::new(&api).unwrap() });
+        let server = Self { api, client, services, redis, folder: TempDir::new().unwrap() };
+        server.wait_ready();
+        server
+    }
+
+    pub fn wait_ready(&self) {
+        self.services.iter().for_each(Service::wait_ready);
+    }
+
+    /// A path in the folder where its commands run.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// `talkburst` with these words.
+    pub fn command(&self, words: &str) -> Command {
+        let mut command = binary("talkburst");
+        command
+            .args(words.split_whitespace())
+            .env("TALKBURST_API", &self.api)
+            .current_dir(self.folder.path());
+        command
+    }
+
+    #[track_caller]
+    pub fn cli(&self, words: &str) -> Finished {
+        run(&mut self.command(words))
+    }
+
+    pub fn spawn(&self, words: &str) -> Running {
+        Running::start(&mut self.command(words))
+    }
+
+    /// Creates a session that sends nothing unasked. `flags` may override that.
+    #[track_caller]
+    pub fn create(&self, name: &str, flags: &str) {
+        self.cli(&format!("session create {name} {QUIET} {flags}")).ok();
+    }
+
+    #[track_caller]
+    pub fn show(&self, name: &str) -> v1::Session {
+        block_on(self.client.show(name)).unwrap()
+    }
+
+    /// Starts `talkburst listen`, which saves `count` files in the folder `user`.
+    pub fn listen(&self, name: &str, user: &str, count: u32) -> Running {
+        let listener =
+            self.spawn(&format!("listen {name} --user sip:{user}@example.com --out {user} --count {count}"));
+        listener.wait_for("listening to");
+        listener
+    }
+
+    pub fn dropped(&self, reason: &str) -> u64 {
+        self.services[RELAY].metric("talkburst_relay_packets_dropped_total", &format!("\"{reason}\""))
+    }
+}

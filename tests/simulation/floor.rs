@@ -1,0 +1,168 @@
+//! Each timer of the server's and the client's floor machines, to the millisecond.
+
+use talkburst_machines::client::{FloorRequest, Notification, RequestError, State};
+use talkburst_machines::controlling::{Output, ReleaseReason, SessionKind, Settings};
+use talkburst_wire::mbcp::{Message, Priority, Request};
+
+use crate::world::*;
+
+/// Ann has the floor.
+fn taken(timers: &str, parameters: &str) -> World {
+    let mut world = World::with(self::timers(timers), parameters, "ann bob");
+    world.press("ann").expect("ann> Request, >ann Granted, >bob Taken ann");
+    world
+}
+
+#[test]
+fn t1_ends_a_silent_burst_and_each_packet_restarts_it() {
+    let mut world = taken("", PLAIN);
+    world.run(3999).act("ann", Client::send_media).expect("ann> RTP, >bob RTP");
+    world.after(4000, ">ann Idle, >bob Idle");
+}
+
+#[test]
+fn t1_ends_a_burst_whose_last_packet_is_lost() {
+    let mut world = taken("t1=300ms", PLAIN);
+    world
+        .lose("ann> RTP", 1)
+        .act("ann", Client::send_media)
+        .let_go("ann")
+        .expect("ann> RTP (lost), ann> Release");
+    world.after(300, ">ann Idle, >bob Idle");
+}
+
+#[test]
+fn t2_runs_from_the_first_packet_then_t8_repeats_revoke_until_t3_and_t9_holds_the_talker_back() {
+    let mut world = taken("t2=10s", PLAIN);
+    world.run(1000).speak("ann").after(10_000, ">ann Revoke 2");
+    world.after(1000, ">ann Revoke 2").after(1000, ">ann Revoke 2").after(1000, ">bob Idle");
+    assert_eq!(world.client("ann").floor.state(), State::PendingRevoke);
+
+    // Its media is neither heard nor answered now.
+    world.run(100).expect("ann> RTP");
+    world
+        .act("ann", |ann, _| ann.send(&Message::Request(Request::default())))
+        .expect("ann> Request, >ann Deny 4");
+    world.after(4900, ">ann Idle");
+    world.press("ann").expect("ann> Request, >ann Granted, >bob Taken ann, ann> RTP, >bob RTP");
+}
+
+#[test]
+fn a_talker_that_obeys_revoke_is_not_penalised() {
+    let mut world = taken("t2=1s", PLAIN);
+    world.speak("ann").after(1000, ">ann Revoke 2");
+    let now = world.now;
+    world.lose(">ann Idle", 1).let_go("ann").expect("ann> Release, >ann Idle (lost), >bob Idle");
+    assert_eq!(
+        world.client("ann").floor.request(&FloorRequest::default(), now),
+        Err(RequestError::RetryAfter(ms(8000)))
+    );
+    world.after(500, "ann> Release, >ann Idle");
+    world.press("ann").expect("ann> Request, >ann Granted, >bob Taken ann, ann> RTP, >bob RTP");
+}
+
+#[test]
+fn t4_releases_a_call_but_not_a_chat() {
+    for (kind, ends) in [(SessionKind::Adhoc, true), (SessionKind::Chat, false)] {
+        let mut world = World::new(Settings { kind, ..timers("") });
+        let world =
+            world.join("ann", "imp_mb_req=0").join("bob", PLAIN).run(20_000).press("ann").let_go("ann");
+        assert!(!world.run(29_999).server.session.is_releasing());
+        assert_eq!(world.run(1).server.outputs.contains(&Output::Releasing(ReleaseReason::Inactivity)), ends);
+    }
+}
+
+#[test]
+fn t7_repeats_idle_in_a_fibonacci_series() {
+    let mut world = World::with(Settings { idle_repeats: 5, ..timers("") }, PLAIN, "ann");
+    for seconds in [1, 1, 2, 3, 5] {
+        world.after(seconds * 1000, ">ann Idle");
+    }
+    world.run(100_000).expect("");
+}
+
+#[test]
+fn t8_repeats_revoke_to_a_client_that_sends_without_permission() {
+    let mut world = taken("t1=6s", PLAIN);
+    world.act("bob", Client::send_media).expect("bob> RTP, >bob Revoke 3").after(1000, ">bob Revoke 3");
+    world
+        .act("bob", |bob, _| bob.send(&Message::Release { last: None }))
+        .expect("bob> Release, >bob Taken ann");
+    world.run(4000).expect("");
+}
+
+#[test]
+fn t20_repeats_granted_to_a_queued_client_until_it_sends() {
+    let mut world = taken("", QUEUING);
+    world.press("bob").expect("bob> Request, >bob Queued 0");
+    world.lose(">bob Granted", 1).let_go("ann").expect("ann> Release, >bob Granted (lost), >ann Taken bob");
+    world.speak("bob").after(1000, ">bob Granted").run(5000).expect("bob> RTP, >ann RTP");
+}
+
+#[test]
+fn t11_repeats_a_request_and_gives_up_within_six_seconds() {
+    let mut world = World::with(timers(""), PLAIN, "ann bob");
+    world.lose("ann> Request", usize::MAX).press("ann").expect("ann> Request (lost)");
+    for _ in 1..10 {
+        world.after(500, "ann> Request (lost)");
+    }
+    world.after(500, "");
+    assert_eq!(world.client("ann").notifications.last(), Some(&Notification::TimedOut));
+}
+
+#[test]
+fn t10_repeats_a_release_and_gives_up() {
+    let mut world = taken("t1=6s t10=2s", PLAIN);
+    world.lose("ann> Release", usize::MAX).let_go("ann").expect("ann> Release (lost)");
+    world
+        .after(2000, "ann> Release (lost)")
+        .after(2000, "ann> Release (lost)")
+        .after(2000, ">ann Idle, >bob Idle");
+    assert_eq!(world.client("ann").floor.state(), State::NoPermission);
+}
+
+#[test]
+fn a_lost_granted_is_repeated_for_the_repeated_request() {
+    let mut world = World::with(timers(""), PLAIN, "ann bob");
+    world.lose(">ann Granted", 1).press("ann").expect("ann> Request, >ann Granted (lost), >bob Taken ann");
+    world.after(500, "ann> Request, >ann Granted");
+}
+
+#[test]
+fn t13_tells_a_listener_that_missed_idle() {
+    let mut world = taken("", PLAIN);
+    world.act("ann", Client::send_media).lose(">bob Idle", 1).let_go("ann").run(3999);
+    assert!(world.client("bob").floor.talker().is_some());
+    assert_eq!(world.run(1).client("bob").notifications.last(), Some(&Notification::Idle));
+}
+
+#[test]
+fn a_request_is_lowered_to_the_negotiated_priority() {
+    let mut world = taken("", QUEUING);
+    world.join("cy", "queuing=1;tb_priority=2;multimedia=1").join("di", "tb_priority=0").skip();
+    world.press_at("cy", Priority::Preemptive).expect("cy> Request, >cy Queued 0");
+    world.act("di", |di, _| di.send(&Message::Request(Request::default()))).expect("di> Request, >di Deny 5");
+}
+
+#[test]
+fn a_preemptive_talker_is_not_preempted() {
+    let mut world = World::with(timers(""), QUEUING, "ann bob");
+    world.press_at("ann", Priority::Preemptive).skip();
+    world.press_at("bob", Priority::Preemptive).expect("bob> Request, >bob Queued 0");
+}
+
+#[test]
+fn a_withdrawn_request_moves_the_others_up() {
+    let mut world = taken("", QUEUING);
+    world.join("cy", QUEUING).press("bob").press("cy").skip();
+    world.let_go("bob").expect("bob> Release, >bob Taken ann, >cy Queued 0");
+    world.leave("ann").expect(">cy Granted, >bob Taken cy");
+}
+
+#[test]
+fn an_owner_restored_from_the_store_keeps_talker_queue_and_timers() {
+    let mut world = taken("t2=3s", QUEUING);
+    world.speak("ann").press("bob").run(1000).skip();
+    world.server.restart_owner(world.now);
+    world.after(2000, ">ann Revoke 2").let_go("ann").expect("ann> Release, >bob Granted, >ann Taken bob");
+}

@@ -1,0 +1,4 @@
+//! The real client, controlling and relay logic, driven in virtual time.
+
+mod floor;
+mod world;

@@ -1,0 +1,146 @@
+//! A session's owner and its relay, joined by an ordered link that takes time.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use talkburst_machines::controlling::{Output, Plan, Session, SessionRecord, Settings};
+use talkburst_machines::relay::{Batch, Command, Counter, LinkId, Notice, Socket, Switch, Wire};
+use talkburst_machines::{SessionId, Time};
+
+use super::Datagram;
+
+pub const RELAY_IP: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
+const FIRST_PORT: u16 = 20_000;
+
+pub struct Server {
+    pub session: Session,
+    switch: Switch,
+    /// How long the link takes, each way.
+    pub link_delay: Duration,
+    batches: VecDeque<(Time, Vec<Command>)>,
+    notices: VecDeque<(Time, Notice)>,
+    pub sent: Vec<Datagram>,
+    pub outputs: Vec<Output>,
+}
+
+#[derive(Default)]
+struct Outside {
+    sent: Vec<Datagram>,
+    notices: Vec<Notice>,
+}
+
+impl Wire for Outside {
+    fn send(&mut self, socket: Socket, datagram: &[u8], to: impl Iterator<Item = SocketAddr>) {
+        let from = SocketAddr::new(RELAY_IP, FIRST_PORT + socket.0);
+        self.sent.extend(to.map(|to| Datagram { from, to, bytes: datagram.to_vec() }));
+    }
+
+    fn notify(&mut self, _: LinkId, _: SessionId, notice: Notice) {
+        self.notices.push(notice);
+    }
+
+    fn count(&mut self, _: Counter) {}
+}
+
+impl Server {
+    pub fn new(settings: Settings, now: Time) -> Self {
+        let record = SessionRecord::new("crew".into(), settings, (1, 1), now);
+        let ports = u32::from(FIRST_PORT)..u32::from(FIRST_PORT) + 8;
+        let mut server = Self {
+            session: Session::new(record, Vec::new(), BTreeMap::new(), now),
+            switch: Switch::new(RELAY_IP, ports.clone(), ports),
+            link_delay: Duration::ZERO,
+            batches: VecDeque::new(),
+            notices: VecDeque::new(),
+            sent: Vec::new(),
+            outputs: Vec::new(),
+        };
+        server.batches.push_back((now, server.session.rebuild()));
+        server
+    }
+
+    pub fn drive<T>(&mut self, now: Time, action: impl FnOnce(&mut Session, Time) -> T) -> T {
+        let result = action(&mut self.session, now);
+        self.session.stored(self.session.revision());
+        let commands = self.session.take_commands();
+        if !commands.is_empty() {
+            self.batches.push_back((now + self.link_delay, commands));
+        }
+        self.outputs.extend(self.session.take_outputs());
+        result
+    }
+
+    /// Carries out a change of membership. Like the API, it returns once the relay has caught up.
+    pub fn commit(&mut self, mut plan: Plan, now: Time) {
+        self.catch_up(now);
+        if plan.leaves.is_none() {
+            self.run_batch(1, vec![plan.reserve()], now);
+            let Some((_, Notice::Done { result, .. })) = self.notices.pop_back() else { panic!("no reply") };
+            plan.assign(&result.unwrap().ports);
+        }
+        self.drive(now, |session, now| session.commit(plan, now));
+        self.catch_up(now);
+    }
+
+    fn catch_up(&mut self, now: Time) {
+        while let Some((_, commands)) = self.batches.pop_front() {
+            self.run_batch(0, commands, now);
+        }
+    }
+
+    /// Replaces the owner by one that has only what was stored, and has lost what was on the link.
+    pub fn restart_owner(&mut self, now: Time) {
+        let stored = (
+            self.session.record(),
+            self.session.participants().values().collect::<Vec<_>>(),
+            self.session.floor_states(),
+        );
+        let (record, participants, floors) =
+            serde_json::from_str(&serde_json::to_string(&stored).unwrap()).unwrap();
+        self.session = Session::new(record, participants, floors, now);
+        self.notices.clear();
+        self.batches = [(now, self.session.rebuild())].into();
+        self.drive(now, |_, _| ());
+    }
+
+    fn run_batch(&mut self, call: u64, commands: Vec<Command>, now: Time) {
+        let batch = Batch { session: self.session.record().id, epoch: 1, call, commands };
+        self.relay(now, |switch, outside| switch.handle_batch(LinkId(1), batch, now, outside));
+    }
+
+    fn relay(&mut self, now: Time, action: impl FnOnce(&mut Switch, &mut Outside)) {
+        let mut outside = Outside::default();
+        action(&mut self.switch, &mut outside);
+        self.sent.append(&mut outside.sent);
+        self.notices.extend(outside.notices.into_iter().map(|notice| (now + self.link_delay, notice)));
+    }
+
+    pub fn receive(&mut self, Datagram { from, to, mut bytes }: Datagram, now: Time) {
+        let socket = Socket(to.port() - FIRST_PORT);
+        self.relay(now, |switch, outside| switch.handle_datagram(socket, from, &mut bytes, now, outside));
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let link = [self.batches.front().map(|batch| batch.0), self.notices.front().map(|notice| notice.0)];
+        link.into_iter().chain([self.session.deadline(), self.switch.deadline()]).flatten().min()
+    }
+
+    /// Does one thing that is due.
+    pub fn step(&mut self, now: Time) {
+        if let Some((_, commands)) = self.batches.pop_front_if(|batch| batch.0 <= now) {
+            self.run_batch(0, commands, now);
+        } else if let Some((_, notice)) = self.notices.pop_front_if(|notice| notice.0 <= now) {
+            match notice {
+                Notice::Report(report) => self.drive(now, |session, now| session.handle_report(report, now)),
+                Notice::Done { result, .. } => {
+                    assert!(result.is_ok() || self.session.is_releasing(), "{result:?}")
+                }
+            }
+        } else if self.switch.deadline().is_some_and(|deadline| deadline <= now) {
+            self.relay(now, |switch, outside| switch.handle_timeout(now, outside));
+        } else {
+            self.drive(now, Session::handle_timeout);
+        }
+    }
+}
