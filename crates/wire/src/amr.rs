@@ -85,6 +85,11 @@ impl Frame {
     /// Holds the place of a frame that was lost or never sent (section 5.3).
     pub const NO_DATA: Self = Self { entry: NO_DATA << 1 | 1, bits: 0, data: Vec::new() };
 
+    /// The speech mode that it was encoded in. Comfort noise and empty frames have none.
+    pub fn mode(&self) -> Option<u8> {
+        (self.bits > 40).then_some(self.entry >> 1)
+    }
+
     /// The frame as a file stores it.
     pub fn to_stored(&self) -> Vec<u8> {
         [&[self.entry << 2], &self.data[..]].concat()

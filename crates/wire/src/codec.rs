@@ -10,8 +10,8 @@ use crate::sdp::parameters;
 /// An encoding and its framing.
 ///
 /// As text it is an `rtpmap` value and, for AMR, the framing parameters: `PCMU/8000`,
-/// `AMR-WB/16000;octet-align=1`. The bare names `pcmu`, `pcma`, `opus`, `amr` and `amr-wb` parse too, and
-/// the last two then mean octet-aligned.
+/// `AMR-WB/16000;octet-align=1`. Bare names such as `pcmu`, `opus`, `amr-wb` and `h264`
+/// parse too. AMR is then octet-aligned, and H.264 has packetization mode 1.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Codec {
@@ -20,7 +20,13 @@ pub struct Codec {
     clock_rate: u32,
     channels: u8,
     amr: Option<AmrFraming>,
+    /// The value of its parameter in [`LAYOUTS`].
+    layout: Option<String>,
 }
+
+/// For other codecs, the parameter that changes the payload's layout, and its default (RFC 6184, RFC 4788).
+const LAYOUTS: [(&str, &str, &str); 3] =
+    [("H264", "packetization-mode", "0"), ("EVRC1", "fixedrate", "0.5"), ("EVRCB1", "fixedrate", "0.5")];
 
 /// The parameters that change the layout of an AMR payload (RFC 4867 section 8.3.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,7 +43,7 @@ pub struct AmrFraming {
 
 /// Text that names no codec.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0:?} is not a codec: use pcmu, pcma, opus, amr, amr-wb, or NAME/RATE as in an SDP rtpmap")]
+#[error("{0:?} is not a codec: use pcmu, pcma, opus, amr, amr-wb, evrc, or NAME/RATE as in an SDP rtpmap")]
 pub struct UnknownCodec(String);
 
 impl Codec {
@@ -50,10 +56,15 @@ impl Codec {
             return None;
         }
         let clock_rate = parts.next()?.parse().ok().filter(|&rate| rate > 0)?;
-        // RFC 7587 fixes Opus at two channels, whatever is sent.
-        let channels = if name == "OPUS" { 2 } else { parts.next().map_or(Some(1), |n| n.parse().ok())? };
+        let channels = parts.next().map_or(Some(1), |n| n.parse().ok())?;
+        // RFC 7587 fixes both for Opus, whatever is sent.
+        let (clock_rate, channels) = if name == "OPUS" { (48_000, 2) } else { (clock_rate, channels) };
         let amr = matches!(name.as_str(), "AMR" | "AMR-WB").then(|| AmrFraming::from_fmtp(fmtp));
-        Some(Self { name, clock_rate, channels, amr })
+        let layout = LAYOUTS.iter().find(|layout| layout.0 == name).map(|&(_, parameter, default)| {
+            let value = parameters(fmtp).find(|given| given.0 == parameter).map(|given| given.1);
+            value.filter(|value| ["0", "0.5", "1", "2"].contains(value)).unwrap_or(default).to_owned()
+        });
+        Some(Self { name, clock_rate, channels, amr, layout })
     }
 
     /// The encoding name, in upper case.
@@ -85,6 +96,11 @@ impl Codec {
     }
 
     pub(crate) fn fmtp(&self) -> Option<String> {
+        if let Some((value, layout)) =
+            self.layout.as_ref().zip(LAYOUTS.iter().find(|layout| layout.0 == self.name))
+        {
+            return Some(format!("{}={value}", layout.1));
+        }
         let framing = self.amr?;
         let mut text = format!("octet-align={}", u8::from(framing.octet_aligned));
         text.extend(framing.crc.then_some(";crc=1"));
@@ -141,6 +157,10 @@ impl FromStr for Codec {
             "opus" => ("opus/48000/2", ""),
             "amr" | "amr-nb" => ("AMR/8000", "octet-align=1"),
             "amr-wb" => ("AMR-WB/16000", "octet-align=1"),
+            "g722" => ("G722/8000", ""),
+            "gsm" => ("GSM/8000", ""),
+            "evrc" => ("EVRC/8000", ""),
+            "h264" => ("H264/90000", "packetization-mode=1"),
             _ => (rtpmap, ""),
         };
         Self::from_sdp(rtpmap, fmtp.unwrap_or(default_fmtp))

@@ -57,6 +57,11 @@ impl NtpTimestamp {
         Self(time.as_secs().wrapping_add(SECONDS_1900_TO_1970) << 32 | fraction)
     }
 
+    /// The middle 32 bits, by which a receiver report names a sender report.
+    pub fn middle(self) -> u32 {
+        (self.0 >> 16) as u32
+    }
+
     /// Whether this is later than `other`, also across the wrap of 2036.
     pub fn is_after(self, other: Self) -> bool {
         self.0.wrapping_sub(other.0).cast_signed() > 0

@@ -7,6 +7,8 @@
 
 pub mod amr;
 mod codec;
+pub mod evrc;
+pub mod h264;
 mod ids;
 pub mod mbcp;
 pub mod rtcp;

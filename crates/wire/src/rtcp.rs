@@ -1,4 +1,4 @@
-//! Views of RTCP packets (RFC 3550 section 6).
+//! RTCP packets (RFC 3550 section 6).
 //!
 //! The compound rules are not enforced, because MBCP does not follow them (6.5).
 //!
@@ -11,6 +11,7 @@ use crate::{NtpTimestamp, Ssrc};
 
 const SENDER_REPORT: u8 = 200;
 const RECEIVER_REPORT: u8 = 201;
+const SOURCE_DESCRIPTION: u8 = 202;
 pub(crate) const APP: u8 = 204;
 const BLOCK_SIZE: usize = 24;
 
@@ -104,6 +105,32 @@ impl Report<'_> {
             },
         )
     }
+}
+
+/// Writes a compound packet: a sender or receiver report with up to 31 blocks, and the reporter's CNAME.
+pub fn write_report(ssrc: Ssrc, sender: Option<SenderInfo>, blocks: &[ReportBlock], cname: &str) -> Vec<u8> {
+    let blocks = &blocks[..blocks.len().min(31)];
+    let info = sender.iter().flat_map(|info| {
+        [(info.ntp.0 >> 32) as u32, info.ntp.0 as u32, info.rtp_timestamp, info.packets, info.octets]
+    });
+    let reports = blocks.iter().flat_map(|block| {
+        let lost = block.cumulative_lost.clamp(-0x80_0000, 0x7f_ffff).cast_unsigned() & 0xff_ffff;
+        let loss = u32::from(block.fraction_lost) << 24 | lost;
+        let delay = block.delay_since_last_sender_report;
+        [block.ssrc.0, loss, block.highest_sequence, block.jitter, block.last_sender_report, delay]
+    });
+    let report: Vec<u8> = info.chain(reports).flat_map(u32::to_be_bytes).collect();
+    let cname = &cname.as_bytes()[..cname.floor_char_boundary(255)];
+    // At least one zero ends the list of items.
+    let mut items = [&[1, cname.len() as u8], cname, &[0]].concat();
+    items.resize(items.len().next_multiple_of(4), 0);
+
+    let packet = |count: usize, packet_type: u8, body: &[u8]| {
+        let length = (body.len() as u16 / 4 + 1).to_be_bytes();
+        [&[0x80 | count as u8, packet_type], &length[..], &ssrc.0.to_be_bytes(), body].concat()
+    };
+    let report_type = if sender.is_some() { SENDER_REPORT } else { RECEIVER_REPORT };
+    [packet(blocks.len(), report_type, &report), packet(1, SOURCE_DESCRIPTION, &items)].concat()
 }
 
 /// The packets of a datagram. Nothing follows an error.

@@ -15,10 +15,10 @@ pub enum Error {
     #[error(transparent)]
     Rtcp(#[from] rtcp::Error),
     /// The subtype is reserved (6.5.14).
-    #[error("unknown MBCP subtype {0}")]
+    #[error("unknown subtype {0}")]
     UnknownSubtype(u8),
     /// A mandatory part is missing.
-    #[error("the MBCP message of subtype {0} lacks a mandatory part")]
+    #[error("the message of subtype {0} lacks a mandatory part")]
     Incomplete(u8),
 }
 
@@ -52,19 +52,12 @@ fn message(subtype: u8, data: &[u8], from: Sender, dialect: Dialect) -> Result<M
         subtype::TAKEN | subtype::TAKEN_WITH_ACK => {
             taken(data, subtype != subtype::TAKEN).map(Message::Taken)
         }
-        subtype::DENY => data.split_first_chunk().map(|(&[code, length], rest)| {
-            let phrase = fields::text(rest.get(..length.into()).unwrap_or_default());
-            Message::Deny(Deny { reason: DenyReason(code), phrase })
-        }),
+        subtype::DENY => deny(data).map(Message::Deny),
         subtype::RELEASE => halves.map(|(last, flags)| Message::Release {
             last: (flags & 0x8000 == 0).then_some(SequenceNumber(last)),
         }),
         subtype::IDLE => Some(Message::Idle { sequence: fields.u16(fields::MBCP_SEQUENCE) }),
-        subtype::REVOKE => halves.map(|(code, additional)| {
-            let reason = RevokeReason(code);
-            let retry_after = if reason == RevokeReason::TOO_LONG { additional } else { 0 };
-            Message::Revoke(Revoke { reason, retry_after })
-        }),
+        subtype::REVOKE => revoke(data).map(Message::Revoke),
         subtype::ACKNOWLEDGEMENT => halves.map(|(bits, _)| {
             Message::Acknowledgement(Acknowledgement {
                 subtype: (bits >> 11) as u8,
@@ -88,11 +81,11 @@ fn message(subtype: u8, data: &[u8], from: Sender, dialect: Dialect) -> Result<M
 }
 
 /// Levels other than 1 to 3 are reserved in a message (6.5.1.2.3).
-fn request_priority(level: u16) -> Option<Priority> {
+pub(super) fn request_priority(level: u16) -> Option<Priority> {
     Priority::from_level(level).filter(|&priority| priority != Priority::ReceiveOnly)
 }
 
-fn request(fields: Fields<'_>) -> Request {
+pub(super) fn request(fields: Fields<'_>) -> Request {
     let timestamp = fields.bytes(fields::TIME_STAMP).and_then(|value| value.try_into().ok());
     Request {
         priority: fields.u16(fields::PRIORITY).and_then(request_priority),
@@ -100,6 +93,21 @@ fn request(fields: Fields<'_>) -> Request {
         duration: fields.u16(fields::REQUESTED_DURATION),
         text: fields.text(fields::REQUEST_TEXT),
     }
+}
+
+pub(super) fn deny(data: &[u8]) -> Option<Deny> {
+    let (&[code, length], rest) = data.split_first_chunk()?;
+    Some(Deny {
+        reason: DenyReason(code),
+        phrase: fields::text(rest.get(..length.into()).unwrap_or_default()),
+    })
+}
+
+pub(super) fn revoke(data: &[u8]) -> Option<Revoke> {
+    let &[a, b, c, d] = data.first_chunk()?;
+    let reason = RevokeReason(u16::from_be_bytes([a, b]));
+    let retry_after = if reason == RevokeReason::TOO_LONG { u16::from_be_bytes([c, d]) } else { 0 };
+    Some(Revoke { reason, retry_after })
 }
 
 fn taken(data: &[u8], expects_ack: bool) -> Option<Taken> {

@@ -1,39 +1,19 @@
 //! Writing messages.
 
 use super::fields::{self, Writer};
-use super::{Dialect, Message, NAME, Priority, Taken};
+use super::{Dialect, Message, NAME, Priority, Request, Revoke, Taken};
 use crate::{Ssrc, rtcp};
 
 impl Message {
     /// Writes the message as sent by `ssrc`. TBCP leaves out the fields that PoC 1.0 lacks.
     pub fn encode(&self, ssrc: Ssrc, dialect: Dialect) -> Vec<u8> {
-        let mut out = Writer(Vec::with_capacity(64));
-        out.raw(&[0x80 | self.subtype(), rtcp::APP, 0, 0]);
-        out.raw(&ssrc.0.to_be_bytes());
-        out.raw(&NAME);
-        self.write_data(&mut out, dialect);
-        out.align();
-        let mut packet = out.0;
-        // Always computed: several tables give a length that leaves no room for their fields.
-        let length = u16::try_from(packet.len() / 4 - 1).expect("a message has a bounded number of fields");
-        packet[2..4].copy_from_slice(&length.to_be_bytes());
-        packet
+        write_app(self.subtype(), ssrc, NAME, |out| self.write_data(out, dialect))
     }
 
     fn write_data(&self, out: &mut Writer, dialect: Dialect) {
         let mbcp = dialect == Dialect::Mbcp;
         match self {
-            Self::Request(request) => {
-                let priority = request.priority.filter(|&priority| priority != Priority::ReceiveOnly);
-                out.u16(fields::PRIORITY, priority.map(|priority| priority as u16));
-                if let Some(timestamp) = request.timestamp {
-                    out.bytes(fields::TIME_STAMP, Some(&timestamp.0.to_be_bytes()));
-                }
-                if mbcp {
-                    out.u16(fields::REQUESTED_DURATION, request.duration);
-                    out.text(fields::REQUEST_TEXT, request.text.as_deref());
-                }
-            }
+            Self::Request(request) => write_request(request, out, mbcp),
             Self::Granted(granted) => {
                 out.u16(fields::T2_TIMER, Some(granted.stop_talking));
                 out.u16(fields::P_COUNT, granted.participants);
@@ -45,10 +25,7 @@ impl Message {
             Self::Release { last: None } => out.raw(&[0, 0, 0x80, 0]),
             Self::Idle { sequence } => out.u16(fields::MBCP_SEQUENCE, *sequence),
             Self::Taken(taken) => write_taken(taken, out, mbcp),
-            Self::Revoke(revoke) => {
-                out.raw(&revoke.reason.0.to_be_bytes());
-                out.raw(&revoke.retry_after.to_be_bytes());
-            }
+            Self::Revoke(revoke) => write_revoke(*revoke, out),
             Self::Acknowledgement(ack) => {
                 out.raw(&(u16::from(ack.subtype) << 11 | ack.reason.0 & 0x7ff).to_be_bytes());
             }
@@ -65,6 +42,37 @@ impl Message {
             Self::QueueStatusRequest | Self::StillAlive | Self::StillAliveAck => {}
         }
     }
+}
+
+pub(super) fn write_app(subtype: u8, ssrc: Ssrc, name: [u8; 4], data: impl FnOnce(&mut Writer)) -> Vec<u8> {
+    let mut out = Writer(Vec::with_capacity(64));
+    out.raw(&[0x80 | subtype, rtcp::APP, 0, 0]);
+    out.raw(&ssrc.0.to_be_bytes());
+    out.raw(&name);
+    data(&mut out);
+    out.align();
+    let mut packet = out.0;
+    // Always computed: several tables give a length that leaves no room for their fields.
+    let length = u16::try_from(packet.len() / 4 - 1).expect("a message has a bounded number of fields");
+    packet[2..4].copy_from_slice(&length.to_be_bytes());
+    packet
+}
+
+pub(super) fn write_request(request: &Request, out: &mut Writer, mbcp: bool) {
+    let priority = request.priority.filter(|&priority| priority != Priority::ReceiveOnly);
+    out.u16(fields::PRIORITY, priority.map(|priority| priority as u16));
+    if let Some(timestamp) = request.timestamp {
+        out.bytes(fields::TIME_STAMP, Some(&timestamp.0.to_be_bytes()));
+    }
+    if mbcp {
+        out.u16(fields::REQUESTED_DURATION, request.duration);
+        out.text(fields::REQUEST_TEXT, request.text.as_deref());
+    }
+}
+
+pub(super) fn write_revoke(revoke: Revoke, out: &mut Writer) {
+    out.raw(&revoke.reason.0.to_be_bytes());
+    out.raw(&revoke.retry_after.to_be_bytes());
 }
 
 fn write_taken(taken: &Taken, out: &mut Writer, mbcp: bool) {

@@ -15,6 +15,7 @@ mod decode;
 mod encode;
 mod fields;
 mod messages;
+pub mod moderation;
 mod pre_established;
 mod reason;
 

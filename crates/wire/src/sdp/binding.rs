@@ -29,6 +29,11 @@ impl StreamId {
     /// How many there are.
     pub const COUNT: usize = STREAMS.len();
 
+    /// Every stream, in order.
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT as u8).map(Self)
+    }
+
     /// A number below [`Self::COUNT`].
     pub fn index(self) -> usize {
         self.0.into()

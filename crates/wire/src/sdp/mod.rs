@@ -5,6 +5,7 @@
 
 mod binding;
 mod floor;
+mod limits;
 mod negotiate;
 mod parse;
 mod write;
@@ -12,7 +13,8 @@ mod write;
 use std::net::SocketAddr;
 
 pub use binding::{BoundStream, StreamId};
-pub use floor::FloorParameters;
+pub use floor::{FloorParameters, Scheme};
+pub use limits::{Limits, Modes};
 pub use negotiate::NoCommonCodec;
 pub use parse::{Error, MAX_SIZE};
 pub use write::Origin;
@@ -61,6 +63,8 @@ pub struct Stream {
     pub ptime: Option<u16>,
     /// The most milliseconds of media in a packet.
     pub maxptime: Option<u16>,
+    /// `b=AS`: the most kbit/s that the writer can take.
+    pub bandwidth: Option<u32>,
     /// How a floor refers to this stream.
     pub label: Option<String>,
 }
@@ -99,6 +103,13 @@ pub struct Floor {
     pub streams: Vec<String>,
 }
 
+impl Media {
+    /// A disabled line of this kind, which holds a position.
+    pub fn unused(kind: &str) -> Self {
+        Self::Unused(MediaLine { kind: kind.into(), protocol: "RTP/AVP".into(), formats: "0".into() })
+    }
+}
+
 impl Stream {
     /// A two-way stream with RTCP on the next port.
     pub fn new(kind: &str, address: SocketAddr, formats: Vec<Format>) -> Self {
@@ -110,6 +121,7 @@ impl Stream {
             direction: Direction::BOTH,
             ptime: None,
             maxptime: None,
+            bandwidth: None,
             label: None,
         }
     }

@@ -59,6 +59,7 @@ impl Stream {
             direction: Direction { sends: self.receives(), receives: self.direction.sends },
             ptime: self.ptime.map(|ms| ms.clamp(*PTIME.start(), *PTIME.end())),
             maxptime: (self.kind == "audio").then_some(*PTIME.end()),
+            bandwidth: None,
             label: self.label.clone(),
         }
     }

@@ -87,6 +87,9 @@ fn media(session: &sdp_types::Session, line: &sdp_types::Media) -> Result<Media,
         direction: direction(attributes).or(direction(&session.attributes)).unwrap_or(Direction::BOTH),
         ptime: milliseconds("ptime"),
         maxptime: milliseconds("maxptime"),
+        bandwidth: (line.bandwidths.iter().find(|bandwidth| bandwidth.bwtype.eq_ignore_ascii_case("AS")))
+            .and_then(|bandwidth| bandwidth.bandwidth.try_into().ok())
+            .filter(|&bandwidth| bandwidth > 0),
         label: values(attributes, "label").next().map(str::to_owned),
     }))
 }

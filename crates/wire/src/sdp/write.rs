@@ -39,6 +39,9 @@ impl Description {
             ));
             let own_ip = address.map(|address| address.ip()).filter(|&ip| ip != origin.address);
             lines.extend(own_ip.map(|ip| format!("c={}", connection(ip))));
+            if let Media::Stream(Stream { bandwidth: Some(bandwidth), .. }) = media {
+                lines.push(format!("b=AS:{bandwidth}"));
+            }
             lines.extend(attributes.into_iter().map(|attribute| format!("a={attribute}")));
         }
         lines.join("\r\n") + "\r\n"
