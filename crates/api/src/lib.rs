@@ -5,10 +5,16 @@
 #![forbid(unsafe_code)]
 
 pub mod check;
+mod directory;
+mod directory_file;
+mod enums;
 mod relay;
 mod settings;
 
-pub use settings::{from_timestamp, to_timestamp};
+pub use directory::unique;
+pub use directory_file::DirectoryFile;
+pub use enums::{Word, read};
+pub use settings::{from_duration, from_timestamp, to_duration, to_timestamp};
 
 /// The public API.
 #[allow(missing_docs, clippy::large_enum_variant)]
@@ -28,7 +34,21 @@ pub mod internal {
 }
 
 /// The largest reply, and the largest batch for a relay: room for a full session with the longest names.
-pub const MAX_REPLY_SIZE: usize = 64 << 20;
+pub const MAX_REPLY_SIZE: usize = 632 << 20;
 
-/// The largest request.
-pub const MAX_REQUEST_SIZE: usize = 4 << 20;
+/// The largest request: room for a large directory.
+const MAX_REQUEST_SIZE: usize = 4 << 20;
+
+/// The names of the public services.
+pub const SERVICES: &[&str] = &[v1::sessions_server::SERVICE_NAME, v1::directory_server::SERVICE_NAME];
+
+/// The routes of the public services.
+pub fn routes<S: v1::sessions_server::Sessions + v1::directory_server::Directory + Clone>(
+    server: S,
+) -> tonic::service::Routes {
+    let sessions =
+        v1::sessions_server::SessionsServer::new(server.clone()).max_decoding_message_size(MAX_REQUEST_SIZE);
+    let directory =
+        v1::directory_server::DirectoryServer::new(server).max_decoding_message_size(MAX_REQUEST_SIZE);
+    tonic::service::Routes::new(sessions).add_service(directory)
+}

@@ -5,15 +5,17 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use talkburst_machines::relay::{
-    Batch, Command, Control, Edge, Failure, GateCommand, Leg, Notice, Party, Recipients, Reply, Report,
+    Batch, Command, Control, Edge, Failure, Flow, GateCommand, Leg, Notice, Party, Quality, Recipients,
+    Reply, Report,
 };
 use talkburst_machines::{FloorId, ParticipantId, SessionId};
 use talkburst_wire::mbcp::Dialect;
-use talkburst_wire::{PayloadType, SequenceNumber};
+use talkburst_wire::{PayloadType, SequenceNumber, Ssrc};
 use tonic::Status;
 
 use crate::internal::{self as pb, Empty};
 use crate::settings::invalid;
+use crate::{read, v1};
 
 fn known<T>(kind: Option<T>) -> Result<T, Status> {
     kind.ok_or_else(|| invalid("an unknown relay message: are the services of different releases?"))
@@ -53,7 +55,10 @@ impl From<Command> for pb::Command {
     fn from(command: Command) -> Self {
         use pb::command::Kind;
         let kind = match command {
-            Command::Open => Kind::Open(Empty {}),
+            Command::Open { ssrc, qoe } => {
+                Kind::Open(pb::command::Open { ssrc: ssrc.0, qoe: v1::QoeProfile::from(qoe).into() })
+            }
+            Command::Measure => Kind::Measure(Empty {}),
             Command::Close => Kind::Close(Empty {}),
             Command::Reserve(party) => Kind::Reserve(party.into()),
             Command::Set(party) => Kind::Set(party.into()),
@@ -79,7 +84,10 @@ impl TryFrom<pb::Command> for Command {
     fn try_from(command: pb::Command) -> Result<Self, Status> {
         use pb::command::Kind;
         Ok(match known(command.kind)? {
-            Kind::Open(_) => Self::Open,
+            Kind::Open(open) => {
+                Self::Open { ssrc: Ssrc(open.ssrc), qoe: known(read::<v1::QoeProfile, _>(open.qoe)?)? }
+            }
+            Kind::Measure(_) => Self::Measure,
             Kind::Close(_) => Self::Close,
             Kind::Reserve(party) => Self::Reserve(party.try_into()?),
             Kind::Set(party) => Self::Set(party.try_into()?),
@@ -99,16 +107,16 @@ impl TryFrom<pb::Command> for Command {
 }
 
 impl From<Party> for pb::Party {
-    fn from(Party { id, user, legs }: Party) -> Self {
-        Self { id: id.0, user, legs: legs.into_iter().map(Into::into).collect() }
+    fn from(Party { id, user, shown_as, ordinary, legs }: Party) -> Self {
+        Self { id: id.0, user, shown_as, ordinary, legs: legs.into_iter().map(Into::into).collect() }
     }
 }
 
 impl TryFrom<pb::Party> for Party {
     type Error = Status;
 
-    fn try_from(pb::Party { id, user, legs }: pb::Party) -> Result<Self, Status> {
-        Ok(Self { id: ParticipantId(id), user, legs: all(legs)? })
+    fn try_from(pb::Party { id, user, shown_as, ordinary, legs }: pb::Party) -> Result<Self, Status> {
+        Ok(Self { id: ParticipantId(id), user, shown_as, ordinary, legs: all(legs)? })
     }
 }
 
@@ -120,6 +128,8 @@ impl From<Leg> for pb::Leg {
             rtp: leg.rtp.to_string(),
             rtcp: leg.rtcp.to_string(),
             payload_type: leg.payload_type.map(|number| number.0.into()),
+            clock_rate: leg.clock_rate,
+            local_grant: leg.local_grant,
             receives: leg.receives,
             floor: leg.floor.map(|floor| floor.0.into()),
             control: leg.control.map(|control| pb::Control {
@@ -144,6 +154,8 @@ impl TryFrom<pb::Leg> for Leg {
             rtp: parse(&leg.rtp)?,
             rtcp: parse(&leg.rtcp)?,
             payload_type: leg.payload_type.map(narrow).transpose()?.map(PayloadType),
+            clock_rate: leg.clock_rate,
+            local_grant: leg.local_grant,
             receives: leg.receives,
             floor: leg.floor.map(floor).transpose()?,
             control: leg.control.map(control).transpose()?,
@@ -154,11 +166,17 @@ impl TryFrom<pb::Leg> for Leg {
 impl From<GateCommand> for pb::gate_command::Kind {
     fn from(command: GateCommand) -> Self {
         match command {
-            GateCommand::Open { talker, burst, t1 } => {
-                Self::Open(pb::gate_command::Open { talker: talker.0, burst, t1_ms: t1.as_millis() as u64 })
-            }
+            GateCommand::Open { talker, burst, t1, hold, vital } => Self::Open(pb::gate_command::Open {
+                talker: talker.0,
+                burst,
+                t1_ms: t1.as_millis() as u64,
+                hold,
+                vital,
+            }),
             GateCommand::Close => Self::Close(Empty {}),
             GateCommand::AwaitLast(last) => Self::AwaitLast(last.0.into()),
+            GateCommand::Drain => Self::Drain(Empty {}),
+            GateCommand::Shut => Self::Shut(Empty {}),
             GateCommand::RestartT1 => Self::RestartT1(Empty {}),
             GateCommand::SuspendT1 => Self::SuspendT1(Empty {}),
         }
@@ -176,9 +194,13 @@ impl TryFrom<pb::gate_command::Kind> for GateCommand {
                 burst: open.burst,
                 // A T1 of zero would be due again the moment it fired.
                 t1: Duration::from_millis(open.t1_ms.max(1)),
+                hold: open.hold,
+                vital: open.vital,
             },
             Kind::Close(_) => Self::Close,
             Kind::AwaitLast(last) => Self::AwaitLast(SequenceNumber(narrow(last)?)),
+            Kind::Drain(_) => Self::Drain,
+            Kind::Shut(_) => Self::Shut,
             Kind::RestartT1(_) => Self::RestartT1,
             Kind::SuspendT1(_) => Self::SuspendT1,
         })
@@ -188,8 +210,13 @@ impl TryFrom<pb::gate_command::Kind> for GateCommand {
 impl From<Notice> for pb::notice::Kind {
     fn from(notice: Notice) -> Self {
         match notice {
-            Notice::Report(Report::Control { participant, floor, datagram }) => {
-                Self::Control(pb::Datagram { participant: participant.0, floor: floor.0.into(), datagram })
+            Notice::Report(Report::Control { participant, floor, datagram, congested }) => {
+                Self::Control(pb::Datagram {
+                    participant: participant.0,
+                    floor: floor.0.into(),
+                    datagram,
+                    congested,
+                })
             }
             Notice::Report(Report::Edge(floor, edge)) => {
                 Self::Edge(pb::Edge { floor: floor.0.into(), kind: Some(edge.into()) })
@@ -197,6 +224,7 @@ impl From<Notice> for pb::notice::Kind {
             Notice::Done { call, result: Ok(reply) } => Self::Done(pb::Done {
                 call,
                 ports: reply.ports.into_iter().map(Into::into).collect(),
+                quality: reply.quality.into_iter().map(Into::into).collect(),
                 failure: None,
             }),
             Notice::Done { call, result: Err(failure) } => {
@@ -217,15 +245,17 @@ impl TryFrom<pb::Notice> for Notice {
                 participant: ParticipantId(control.participant),
                 floor: floor(control.floor)?,
                 datagram: control.datagram,
+                congested: control.congested,
             }),
             Kind::Edge(edge) => Self::Report(Report::Edge(floor(edge.floor)?, known(edge.kind)?.into())),
             Kind::Done(done) => Self::Done {
                 call: done.call,
                 result: match done.failure {
                     Some(failure) => Err(failure.into()),
-                    None => {
-                        Ok(Reply { ports: done.ports.into_iter().map(narrow).collect::<Result<_, _>>()? })
-                    }
+                    None => Ok(Reply {
+                        ports: done.ports.into_iter().map(narrow).collect::<Result<_, _>>()?,
+                        quality: all(done.quality)?,
+                    }),
                 },
             },
         })
@@ -238,7 +268,11 @@ impl From<Edge> for pb::edge::Kind {
             Edge::FirstMedia(burst) => Self::FirstMedia(burst),
             Edge::LastMedia(burst) => Self::LastMedia(burst),
             Edge::Silence(burst) => Self::Silence(burst),
-            Edge::Unpermitted(id) => Self::Unpermitted(id.0),
+            Edge::Drained(burst) => Self::Drained(burst),
+            Edge::Congested(burst) => Self::Congested(burst),
+            Edge::Unpermitted(id, ssrc) => {
+                Self::Unpermitted(pb::edge::Source { participant: id.0, ssrc: ssrc.0 })
+            }
         }
     }
 }
@@ -250,7 +284,11 @@ impl From<pb::edge::Kind> for Edge {
             Kind::FirstMedia(burst) => Self::FirstMedia(burst),
             Kind::LastMedia(burst) => Self::LastMedia(burst),
             Kind::Silence(burst) => Self::Silence(burst),
-            Kind::Unpermitted(id) => Self::Unpermitted(ParticipantId(id)),
+            Kind::Drained(burst) => Self::Drained(burst),
+            Kind::Congested(burst) => Self::Congested(burst),
+            Kind::Unpermitted(source) => {
+                Self::Unpermitted(ParticipantId(source.participant), Ssrc(source.ssrc))
+            }
         }
     }
 }
@@ -275,5 +313,41 @@ impl From<pb::done::Failure> for Failure {
             Kind::NoPort(_) => Self::NoPort,
             Kind::Address(problem) => Self::Address(problem),
         }
+    }
+}
+
+impl From<Quality> for pb::Quality {
+    fn from(quality: Quality) -> Self {
+        let flow = |flow: Flow| pb::Flow {
+            lost: flow.lost,
+            fraction_lost: flow.fraction_lost.into(),
+            jitter_us: flow.jitter.as_micros() as u64,
+        };
+        Self {
+            participant: quality.participant.0,
+            stream: quality.stream.to_string(),
+            sent: quality.sent.map(flow),
+            received: quality.received.map(flow),
+            round_trip_us: quality.round_trip.map(|time| time.as_micros() as u64),
+        }
+    }
+}
+
+impl TryFrom<pb::Quality> for Quality {
+    type Error = Status;
+
+    fn try_from(quality: pb::Quality) -> Result<Self, Status> {
+        let flow = |flow: pb::Flow| Flow {
+            lost: flow.lost,
+            fraction_lost: flow.fraction_lost as u8,
+            jitter: Duration::from_micros(flow.jitter_us),
+        };
+        Ok(Self {
+            participant: ParticipantId(quality.participant),
+            stream: parse(&quality.stream)?,
+            sent: quality.sent.map(flow),
+            received: quality.received.map(flow),
+            round_trip: quality.round_trip_us.map(Duration::from_micros),
+        })
     }
 }

@@ -3,6 +3,9 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod calls;
+mod directory;
+mod invitations;
 mod link;
 mod membership;
 mod owned;
@@ -10,27 +13,32 @@ mod registry;
 mod view;
 mod watchers;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use talkburst_api::v1::sessions_server::{self, SessionsServer};
+use anyhow::anyhow;
+use talkburst_api::DirectoryFile;
+use talkburst_machines::Time;
 use talkburst_service::{Process, Readiness};
 use talkburst_store::Store;
 use tokio::net::TcpListener;
-use tonic::service::Routes;
 
 use registry::Registry;
 
-/// How often readiness asks whether the store is there.
-const PING_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the store is checked, and old invitations cleared away.
+const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Where sessions are kept.
+/// Where sessions and the directory are kept.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[group(id = "controlling")]
 pub struct Options {
-    /// Keep sessions in this Redis, so that they outlive the process [default: in memory]
+    /// Keep sessions, users and groups in this Redis, so that they outlive the process [default: in memory]
     #[arg(long, env = "TALKBURST_REDIS", value_name = "URL", hide_env_values = true)]
     pub redis: Option<String>,
+    /// A TOML file of users and groups to put in the directory at start
+    #[arg(long, env = "TALKBURST_DIRECTORY", value_name = "FILE")]
+    pub directory: Option<PathBuf>,
 }
 
 /// Takes over the stored sessions, and serves on `listener` until the process stops.
@@ -47,28 +55,44 @@ pub async fn start(
         Some(url) => Store::redis(url).await?,
         None => Store::memory(),
     };
-    let registry = Arc::new(Registry::new(store.clone(), relay, process));
-    registry.load().await?;
+    let registry = Registry::load(store, relay, process).await?;
+    if let Some(path) = &options.directory {
+        let file: DirectoryFile = talkburst_service::config::read_toml(path)?;
+        registry
+            .edit_directory(file.into())
+            .await
+            .map_err(|status| anyhow!("{}: {}", path.display(), status.message()))?;
+    }
     let (attached, reachable) = (process.requires("the relay"), process.requires("Redis"));
     reachable.set(true);
     process.spawn_until_stop(link::keep_attached(registry.clone(), channel, attached.clone()));
-    process.spawn_until_stop(follow_store(store, reachable.clone()));
-
-    let sessions =
-        SessionsServer::new(api::Api(registry)).max_decoding_message_size(talkburst_api::MAX_REQUEST_SIZE);
+    process.spawn_until_stop(follow_store(registry.clone(), reachable.clone()));
+    let shared = registry.shared.clone();
+    process.spawn_until_stop(async move {
+        loop {
+            tokio::time::sleep(CHORE_INTERVAL).await;
+            shared.invitations.sweep(Time::now());
+        }
+    });
+    let routes = talkburst_api::routes(api::Api(registry));
     process.serve_grpc(
         listener,
-        Routes::new(sessions),
-        &[sessions_server::SERVICE_NAME],
+        routes,
+        talkburst_api::SERVICES,
         talkburst_api::v1::DESCRIPTORS,
         &[&attached, &reachable],
     )
 }
 
-async fn follow_store(store: Store, reachable: Readiness) {
+/// Redis may come back empty, or from an old snapshot, so after any disruption everything is written again.
+async fn follow_store(registry: Arc<Registry>, reachable: Readiness) {
+    let (store, mut whole_at) = (&registry.shared.store, 0);
     loop {
-        tokio::time::sleep(PING_INTERVAL).await;
-        let result = store.ping().await;
+        tokio::time::sleep(CHORE_INTERVAL).await;
+        let (mut result, disruptions) = (store.ping().await, store.disruptions());
+        if result.is_ok() && whole_at != disruptions {
+            result = registry.write_back().await.inspect(|()| whole_at = disruptions);
+        }
         match (reachable.set(result.is_ok()), result) {
             (true, Ok(())) => tracing::info!("Redis is back"),
             (true, Err(error)) => tracing::warn!("{error}"),

@@ -99,9 +99,13 @@ pub(crate) async fn keep_attached(registry: Arc<Registry>, channel: Channel, rea
     let mut told = false;
     loop {
         let Err(status) = attach(&registry, channel.clone(), &readiness).await;
-        *registry.link.attachment.lock() = None;
+        *registry.shared.link.attachment.lock() = None;
         if readiness.set(false) | !std::mem::replace(&mut told, true) {
-            tracing::warn!("waiting for the relay at {}: {}", registry.link.address, grpc::cause(&status));
+            tracing::warn!(
+                "waiting for the relay at {}: {}",
+                registry.shared.link.address,
+                grpc::cause(&status)
+            );
         }
         tokio::time::sleep(RETRY_INTERVAL).await;
     }
@@ -127,7 +131,7 @@ async fn attach(
         calls: HashMap::new(),
         broken: broken.clone(),
     };
-    *registry.link.attachment.lock() = Some(attachment);
+    *registry.shared.link.attachment.lock() = Some(attachment);
 
     let rebuild = async {
         for session in registry.all() {
@@ -136,7 +140,7 @@ async fn attach(
             session.rebuild();
         }
         readiness.set(true);
-        tracing::debug!("attached to the relay at {}", registry.link.address);
+        tracing::debug!("attached to the relay at {}", registry.shared.link.address);
         broken.cancelled().await;
     };
     tokio::select! {
@@ -153,7 +157,7 @@ async fn pass_notices(registry: &Registry, notices: &mut Streaming<pb::Notice>) 
         match (Notice::try_from(notice)?, session) {
             (Notice::Done { call: call @ 1.., result }, _) => {
                 let caller =
-                    registry.link.attachment.lock().as_mut().and_then(|link| link.calls.remove(&call));
+                    registry.shared.link.attachment.lock().as_mut().and_then(|link| link.calls.remove(&call));
                 caller.map(|caller| caller.send(result));
             }
             (Notice::Done { result: Err(failure), .. }, Some(session)) => session.handle_failure(&failure),

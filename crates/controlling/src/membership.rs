@@ -1,9 +1,14 @@
-//! Joining, renegotiating and leaving: plan, reserve ports, store, commit. A failure before the commit changes nothing.
+//! Changing who and what is in a session: plan, reserve ports, store, commit. A failure before the commit changes
+//! nothing.
 
 use talkburst_api::v1;
-use talkburst_machines::controlling::{Join, LeaveReason, ParticipantRecord, Plan, Refusal, Session};
+use talkburst_machines::controlling::{
+    Join, LeaveReason, ParticipantRecord, Plan, Refusal, Role, Session, SessionRecord,
+};
+use talkburst_machines::relay::Command;
 use talkburst_machines::{ParticipantId, Time};
-use tonic::Status;
+use talkburst_wire::sdp::StreamId;
+use tonic::{Code, Status};
 
 use crate::owned::{Owned, store_status};
 use crate::registry::no_such_session;
@@ -23,31 +28,55 @@ impl Stay {
 }
 
 impl Owned {
-    pub(crate) async fn join(&self, join: Join) -> Result<v1::Negotiation, Status> {
+    pub(crate) async fn join(&self, mut join: Join, invite: Vec<String>) -> Result<v1::Negotiation, Status> {
         let _changing = self.changing.lock().await;
-        let plan = || self.read(|session| session.plan_join(join.clone(), Time::now())).map_err(refused);
-        match self.read(|session| session.find(&join.user).cloned()) {
+        // Read under the lock, so that an edit of the directory either precedes this join or finds its participant.
+        let (directory, invitations) = (&self.shared.directory, &self.shared.invitations);
+        if !join.crisis {
+            join.rights = directory.rights(&self.lease.name, &join.user)?;
+        }
+        let present = self.read(|session| session.find(&join.user).cloned());
+        join.nick_name = join.nick_name.or_else(|| directory.nick_name(&self.lease.name, &join.user));
+        join.returns = present.is_some() || invitations.stands(self.lease.id.0, &join.user);
+        match present {
             Some(present) if join.repeats(&present) => return self.answer(present.id).await,
             Some(present) => {
-                // A bad offer must not cost the user its present stay.
-                plan()?;
-                self.link.media_ip()?;
+                self.invitees(&join, invite.clone())?;
+                self.check_replacement(&join).await?;
                 self.depart(&present, LeaveReason::Replaced).await?;
             }
             None => {}
         }
-        self.admit(plan()?).await
+        let (user, invitees) = (join.user.clone(), self.invitees(&join, invite)?);
+        let unreachable;
+        (join.invited, unreachable) = invitations.reach(&invitees, join.crisis);
+        let id =
+            self.admit(self.read(|session| session.plan_join(join, Time::now())).map_err(refused)?).await?;
+        invitations.settle(self.lease.id.0, &user);
+        if !invitees.is_empty() {
+            self.send_invitations(invitees, &user);
+        }
+        Ok(v1::Negotiation { unreachable, ..self.answer(id).await? })
+    }
+
+    /// A bad offer must not cost a user its present stay, so the relay sees its addresses first.
+    async fn check_replacement(&self, join: &Join) -> Result<(), Status> {
+        let plan = self.read(|session| session.plan_join(join.clone(), Time::now())).map_err(refused)?;
+        let reserved = self.shared.link.call(&self.lease, vec![plan.reserve()]).await;
+        self.drive(|session, _| session.abandon(&plan));
+        // The present stay's ports will be free.
+        reserved
+            .map(drop)
+            .or_else(|status| if status.code() == Code::ResourceExhausted { Ok(()) } else { Err(status) })
     }
 
     pub(crate) async fn update(&self, stay: Stay, offer: String) -> Result<v1::Negotiation, Status> {
         let _changing = self.changing.lock().await;
-        let present = (self.read(|session| stay.find(session))).ok_or_else(|| {
-            Status::not_found(format!("{} is not in session {:?}", stay.user, self.lease.name))
-        })?;
-        if present.offer == offer {
-            return self.answer(present.id).await;
+        let present = self.read(|session| stay.find(session)).ok_or_else(|| self.not_here(&stay.user))?;
+        if present.offer != offer {
+            self.admit(self.read(|session| session.plan_update(&present, offer)).map_err(refused)?).await?;
         }
-        self.admit(self.read(|session| session.plan_update(&present, offer)).map_err(refused)?).await
+        self.answer(present.id).await
     }
 
     /// Returns whether the participant was there.
@@ -58,43 +87,108 @@ impl Owned {
             return Ok(false);
         };
         self.depart(&present, reason).await?;
-        // With the relay away there is nothing to wait for: the rebuild leaves the participant out.
-        drop(self.link.call(&self.lease, Vec::new()).await);
+        self.let_relay_catch_up().await;
         Ok(true)
     }
 
+    pub(crate) async fn transfer(&self, role: Role, user: &str) -> Result<(), Status> {
+        let _changing = self.changing.lock().await;
+        let record = self.read(|session| session.find(user).map(|to| session.plan_transfer(role, to)));
+        self.change_record(record.ok_or_else(|| self.not_here(user))?.map_err(refused)?).await.map(drop)
+    }
+
+    /// Returns whether the session had the stream.
+    pub(crate) async fn remove_stream(&self, stream: StreamId) -> Result<bool, Status> {
+        let _changing = self.changing.lock().await;
+        self.change_record(self.read(|session| session.plan_removal(stream)).map_err(refused)?).await
+    }
+
+    /// Brings these users, or everyone, into line with the directory.
+    pub(crate) async fn apply_directory(&self, users: Option<&[String]>) -> Result<(), Status> {
+        let _changing = self.changing.lock().await;
+        let concerned: Vec<ParticipantRecord> = self.read(|session| match users {
+            Some(users) if users.len() < session.participants().len() => {
+                users.iter().filter_map(|user| session.find(user)).cloned().collect()
+            }
+            _ => session.participants().values().cloned().collect(),
+        });
+        for participant in concerned.iter().filter(|participant| !participant.crisis) {
+            match self.shared.directory.rights(&self.lease.name, &participant.user) {
+                _ if self.read(Session::is_releasing) => break,
+                Ok(rights) if rights == participant.rights => {}
+                Ok(rights) => {
+                    self.commit(self.read(|session| session.plan_rights(participant, rights))).await?
+                }
+                Err(_) => self.depart(participant, LeaveReason::Requested).await?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes each participant whose legs the relay will not take, as after a change of its ports.
+    pub(crate) async fn remove_displaced(&self) -> Result<(), Status> {
+        let _changing = self.changing.lock().await;
+        for participant in self.read(|session| session.participants().values().cloned().collect::<Vec<_>>()) {
+            let set = Command::Set(self.read(|session| session.party(&participant)));
+            match self.shared.link.call(&self.lease, vec![set]).await {
+                Err(status) if status.code() != Code::Unavailable => {
+                    tracing::warn!(
+                        session = self.lease.name,
+                        "removing {}: the relay no longer has its port",
+                        participant.user
+                    );
+                    self.depart(&participant, LeaveReason::Unreachable).await?;
+                }
+                result => drop(result?),
+            }
+        }
+        Ok(())
+    }
+
+    async fn change_record(&self, record: SessionRecord) -> Result<bool, Status> {
+        self.still_open()?;
+        let differs = self.read(|session| *session.record() != record);
+        if differs {
+            self.write(|| self.shared.store.write_record(&self.lease, &record))
+                .await
+                .map_err(store_status)?;
+            self.drive(|session, now| session.commit_record(record, now));
+            self.let_relay_catch_up().await;
+        }
+        Ok(differs)
+    }
+
     async fn depart(&self, participant: &ParticipantRecord, reason: LeaveReason) -> Result<(), Status> {
-        let plan = self.read(|session| session.plan_leave(participant, reason));
-        self.store_plan(&plan).await?;
+        self.commit(self.read(|session| session.plan_leave(participant, reason))).await
+    }
+
+    async fn admit(&self, mut plan: Plan) -> Result<ParticipantId, Status> {
+        let admitted = async {
+            self.still_open()?;
+            plan.assign(&self.shared.link.call(&self.lease, vec![plan.reserve()]).await?.ports);
+            self.commit(plan.clone()).await
+        };
+        let outcome = admitted.await.inspect_err(|_| self.drive(|session, _| session.abandon(&plan)));
+        outcome.map(|()| plan.participant.id)
+    }
+
+    async fn commit(&self, plan: Plan) -> Result<(), Status> {
+        self.still_open()?;
+        self.write(|| self.shared.store.write_plan(&self.lease, &plan)).await.map_err(store_status)?;
         self.drive(|session, now| session.commit(plan, now));
         Ok(())
     }
 
-    async fn admit(&self, mut plan: Plan) -> Result<v1::Negotiation, Status> {
-        let prepared = async {
-            self.still_open()?;
-            plan.assign(&self.link.call(&self.lease, vec![plan.reserve()]).await?.ports);
-            self.store_plan(&plan).await
-        };
-        if let Err(status) = prepared.await {
-            self.drive(|session, _| session.abandon(&plan));
-            return Err(status);
-        }
-        let id = plan.participant.id;
-        self.drive(|session, now| session.commit(plan, now));
-        self.answer(id).await
-    }
-
-    async fn store_plan(&self, plan: &Plan) -> Result<(), Status> {
-        self.still_open()?;
-        self.write(|| self.store.write_plan(&self.lease, plan)).await.map_err(store_status)
+    /// With the relay away there is nothing to wait for: the rebuild will have the change.
+    async fn let_relay_catch_up(&self) {
+        drop(self.shared.link.call(&self.lease, Vec::new()).await);
     }
 
     /// Waits for the relay to catch up, so that the client's first packet finds its leg.
     async fn answer(&self, id: ParticipantId) -> Result<v1::Negotiation, Status> {
-        let caught_up = self.link.call(&self.lease, Vec::new()).await;
+        let caught_up = self.shared.link.call(&self.lease, Vec::new()).await;
         self.still_open()?;
-        let media_ip = caught_up.and_then(|_| self.link.media_ip())?;
+        let media_ip = caught_up.and_then(|_| self.shared.link.media_ip())?;
         self.read(|session| {
             let participant =
                 session.participants().get(&id).ok_or_else(|| Status::aborted("the user has left"))?;
@@ -103,12 +197,18 @@ impl Owned {
                 session_id: self.lease.id.0,
                 participant_id: id.0,
                 settings: Some((&session.record().settings).into()),
+                ringing: session.record().is_ringing(),
+                unreachable: Vec::new(),
             })
         })
     }
 
-    fn still_open(&self) -> Result<(), Status> {
+    pub(crate) fn still_open(&self) -> Result<(), Status> {
         if self.read(Session::is_releasing) { Err(no_such_session(&self.lease.name)) } else { Ok(()) }
+    }
+
+    pub(crate) fn not_here(&self, user: &str) -> Status {
+        Status::not_found(format!("{user} is not in session {:?}", self.lease.name))
     }
 }
 
@@ -116,7 +216,8 @@ fn refused(refusal: Refusal) -> Status {
     let message = refusal.to_string();
     match refusal {
         Refusal::Sdp(_) | Refusal::NoMedia => Status::invalid_argument(message),
-        Refusal::Codec(_) => Status::failed_precondition(message),
+        Refusal::Codec(_) | Refusal::Impossible(_) => Status::failed_precondition(message),
         Refusal::Full(_) => Status::resource_exhausted(message),
+        Refusal::NotAllowed(..) => Status::permission_denied(message),
     }
 }

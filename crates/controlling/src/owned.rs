@@ -1,50 +1,74 @@
 //! One session that this instance owns: its machine, driven by the relay, the clock and the API.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use talkburst_machines::Time;
-use talkburst_machines::controlling::{Output, ReleaseReason, Session};
+use talkburst_machines::controlling::{LeaveReason, Output, ReleaseReason, Session};
 use talkburst_machines::relay::Failure;
+use talkburst_machines::{ParticipantId, Time};
 use talkburst_store::{Error, Lease, Snapshot, Store};
 use tokio::sync::{Notify, watch};
 use tonic::Status;
 
+use crate::directory::Directory;
+use crate::invitations::Invitations;
 use crate::link::Link;
+use crate::membership::Stay;
 use crate::view;
 use crate::watchers::Watchers;
 
 /// How long to wait before a failed write is tried again.
 pub(crate) const STORE_RETRY: Duration = Duration::from_millis(500);
 
+/// What every session uses.
+pub(crate) struct Shared {
+    pub(crate) link: Link,
+    pub(crate) store: Store,
+    pub(crate) directory: Directory,
+    pub(crate) invitations: Invitations,
+}
+
 pub(crate) struct Owned {
     pub(crate) lease: Lease,
-    pub(crate) link: Arc<Link>,
-    pub(crate) store: Store,
+    pub(crate) shared: Arc<Shared>,
     /// Held for the whole of a change of membership, and of the release. Floor control never waits for it.
     pub(crate) changing: tokio::sync::Mutex<()>,
     /// Never held across an await. Batches and events leave under it, which keeps them in order.
     state: Mutex<State>,
     deadline_moved: Notify,
+    removal_due: Notify,
     revision: watch::Sender<u64>,
+    /// The store's count of disruptions when it last held the whole session for certain.
+    whole_at: AtomicU64,
 }
 
 struct State {
     session: Session,
     watchers: Watchers,
+    unreachable: BTreeSet<ParticipantId>,
+    /// The relay has refused a leg that it once had.
+    displaced: bool,
 }
 
 impl Owned {
-    pub(crate) fn new(lease: Lease, snapshot: Snapshot, link: Arc<Link>, store: Store) -> Self {
+    pub(crate) fn new(lease: Lease, snapshot: Snapshot, shared: Arc<Shared>) -> Self {
         let session = Session::new(snapshot.record, snapshot.participants, snapshot.floors, Time::now());
         Self {
             lease,
-            link,
-            store,
+            whole_at: AtomicU64::new(shared.store.disruptions()),
+            shared,
             changing: tokio::sync::Mutex::default(),
-            state: Mutex::new(State { session, watchers: Watchers::default() }),
+            state: Mutex::new(State {
+                session,
+                watchers: Watchers::default(),
+                unreachable: BTreeSet::new(),
+                displaced: false,
+            }),
             deadline_moved: Notify::new(),
+            removal_due: Notify::new(),
             revision: watch::Sender::default(),
         }
     }
@@ -53,25 +77,30 @@ impl Owned {
         read(&self.state.lock().session)
     }
 
-    pub(crate) fn watch<T>(&self, add: impl FnOnce(&mut Watchers, &Session) -> T) -> T {
-        let State { session, watchers } = &mut *self.state.lock();
-        add(watchers, session)
+    pub(crate) fn watch<T>(&self, action: impl FnOnce(&mut Watchers, &Session) -> T) -> T {
+        let State { session, watchers, .. } = &mut *self.state.lock();
+        action(watchers, session)
     }
 
     /// Acts on the machine, and does what it then asks for.
     pub(crate) fn drive<T>(&self, action: impl FnOnce(&mut Session, Time) -> T) -> T {
-        let State { session, watchers } = &mut *self.state.lock();
+        let State { session, watchers, unreachable, .. } = &mut *self.state.lock();
         let (now, deadline) = (Time::now(), session.deadline());
         let result = action(session, now);
         let commands = session.take_commands();
         if !commands.is_empty() {
-            self.link.send(&self.lease, commands);
+            self.shared.link.send(&self.lease, commands);
         }
         for output in session.take_outputs() {
             match output {
                 Output::Event(event) => watchers.publish(view::event(session, event), now),
+                Output::Unreachable(id) => {
+                    unreachable.insert(id);
+                    self.removal_due.notify_one();
+                }
                 Output::Releasing(reason) => {
                     watchers.publish(Some(view::released(reason)), now);
+                    self.shared.invitations.end_session(self.lease.id.0);
                     self.deadline_moved.notify_one();
                 }
             }
@@ -86,7 +115,7 @@ impl Owned {
 
     /// Puts the relay into the session's present state.
     pub(crate) fn rebuild(&self) {
-        self.read(|session| self.link.send(&self.lease, session.rebuild()));
+        self.read(|session| self.shared.link.send(&self.lease, session.rebuild()));
     }
 
     pub(crate) fn handle_failure(&self, failure: &Failure) {
@@ -95,7 +124,8 @@ impl Owned {
             Failure::UnknownSession => self.rebuild(),
             Failure::StaleEpoch => self.give_up(),
             Failure::NoPort | Failure::Address(_) => {
-                tracing::warn!(session = self.lease.name, "a participant has lost its stream: {failure}");
+                self.state.lock().displaced = true;
+                self.removal_due.notify_one();
             }
         }
     }
@@ -107,20 +137,25 @@ impl Owned {
         self.drive(|session, _| session.release(ReleaseReason::Requested));
     }
 
-    /// Runs a write, with `changing` held. If the store has lost the session, it is first put back.
+    /// Runs a write, with `changing` held. If the store may have lost anything, the whole session goes first.
     pub(crate) async fn write<F: Future<Output = Result<(), Error>>>(
         &self,
         write: impl Fn() -> F,
     ) -> Result<(), Error> {
-        let mut result = write().await;
+        let is_whole = self.whole_at.load(Relaxed) == self.shared.store.disruptions();
+        let mut result = if is_whole { write().await } else { Err(Error::Missing) };
         if result == Err(Error::Missing) && !self.read(Session::is_releasing) {
+            let disruptions = self.shared.store.disruptions();
             let snapshot = self.read(|session| Snapshot {
                 record: session.record().clone(),
                 participants: session.participants().values().cloned().collect(),
                 floors: session.floor_states(),
             });
-            self.store.insert(&self.lease, &snapshot).await?;
-            result = write().await;
+            result = self.shared.store.restore(&self.lease, &snapshot).await;
+            if result.is_ok() {
+                self.whole_at.store(disruptions, Relaxed);
+                result = write().await;
+            }
         }
         if result == Err(Error::Fenced) {
             self.give_up();
@@ -128,11 +163,21 @@ impl Owned {
         result
     }
 
-    /// Fires timers and stores the floors, until the session is releasing.
+    /// Puts the whole session back, if the store may have lost any of it.
+    pub(crate) async fn write_back(&self) -> Result<(), Error> {
+        let _changing = self.changing.lock().await;
+        match self.write(async || Ok(())).await {
+            Err(Error::Missing | Error::Fenced) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Fires timers, stores the floors and removes those who are gone, until the session is releasing.
     pub(crate) async fn run(&self) {
         tokio::select! {
             () = self.fire_timers() => {}
             () = self.store_floors() => {}
+            () = self.remove_the_lost() => {}
         }
     }
 
@@ -151,7 +196,7 @@ impl Owned {
         let mut stored = 0;
         while revisions.wait_for(|&revision| revision > stored).await.is_ok() {
             let (revision, floors) = self.read(|session| (session.revision(), session.floor_states()));
-            let write = || self.store.write_floors(&self.lease, &floors);
+            let write = || self.shared.store.write_floors(&self.lease, &floors);
             let mut result = write().await;
             if matches!(result, Err(Error::Missing | Error::Fenced)) {
                 let _changing = self.changing.lock().await;
@@ -161,6 +206,29 @@ impl Owned {
                 stored = revision;
                 self.drive(|session, _| session.stored(revision));
             } else {
+                tokio::time::sleep(STORE_RETRY).await;
+            }
+        }
+    }
+
+    async fn remove_the_lost(&self) {
+        loop {
+            self.removal_due.notified().await;
+            // If this fails, T23 names the participant again.
+            let unreachable = std::mem::take(&mut self.state.lock().unreachable);
+            for id in unreachable {
+                if let Some(user) = self.read(|session| Some(session.participants().get(&id)?.user.clone())) {
+                    drop(
+                        self.leave(
+                            Stay { user, participant_id: id.0, session_id: 0 },
+                            LeaveReason::Unreachable,
+                        )
+                        .await,
+                    );
+                }
+            }
+            let displaced = std::mem::take(&mut self.state.lock().displaced);
+            while displaced && self.remove_displaced().await.is_err() {
                 tokio::time::sleep(STORE_RETRY).await;
             }
         }

@@ -1,25 +1,27 @@
 //! The sessions of this instance, from creation to release.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use talkburst_api::v1;
 use talkburst_machines::controlling::{ReleaseReason, Session, SessionRecord, Settings};
 use talkburst_machines::{SessionId, Time};
 use talkburst_service::Process;
 use talkburst_store::{Error, Lease, Snapshot, Store};
 use tonic::Status;
 
+use crate::directory::Directory;
+use crate::invitations::Invitations;
 use crate::link::Link;
-use crate::owned::{Owned, STORE_RETRY, store_status};
+use crate::owned::{Owned, STORE_RETRY, Shared, store_status};
 
 const MAX_SESSIONS: usize = 100_000;
 
 pub(crate) struct Registry {
-    pub(crate) link: Arc<Link>,
+    pub(crate) shared: Arc<Shared>,
     pub(crate) process: Process,
-    store: Store,
     sessions: Arc<RwLock<Sessions>>,
     /// Held while a name enters or leaves the store.
     naming: tokio::sync::Mutex<()>,
@@ -37,7 +39,8 @@ pub(crate) fn no_such_session(name: &str) -> Status {
 }
 
 impl Registry {
-    pub(crate) fn new(store: Store, relay: &str, process: &Process) -> Self {
+    /// Takes over every stored session. One that cannot be read stays in the store.
+    pub(crate) async fn load(store: Store, relay: &str, process: &Process) -> Result<Arc<Self>, Error> {
         let sessions = Arc::<RwLock<Sessions>>::default();
         let (counted, meter) = (Arc::downgrade(&sessions), process.meter());
         let gauge = |name: &'static str, description: &'static str, count: fn(&Session) -> usize| {
@@ -54,25 +57,74 @@ impl Registry {
         gauge("talkburst.participants", "Participants in those sessions", |session| {
             session.participants().len()
         });
-        Self {
-            link: Arc::new(Link::new(relay)),
+        let directory = Directory::load(store.clone()).await?;
+        let shared = Shared {
+            link: Link::new(relay),
+            store: store.clone(),
+            directory,
+            invitations: Invitations::default(),
+        };
+        let registry = Arc::new(Self {
+            shared: shared.into(),
             process: process.clone(),
-            store,
             sessions,
             naming: Default::default(),
-        }
-    }
-
-    /// Takes over every stored session. One that cannot be read is left in the store.
-    pub(crate) async fn load(self: &Arc<Self>) -> Result<(), Error> {
-        for name in self.store.names().await? {
-            match self.store.claim(&name).await {
-                Ok(claimed) => drop(claimed.map(|(lease, snapshot)| self.adopt(lease, snapshot))),
+        });
+        for name in store.names().await? {
+            match store.claim(&name, Time::now()).await {
+                Ok(claimed) => drop(claimed.map(|(lease, snapshot)| registry.adopt(lease, snapshot))),
                 Err(Error::Format(problem)) => tracing::error!("{problem}"),
                 Err(error) => return Err(error),
             }
         }
+        Ok(registry)
+    }
+
+    /// Makes the store hold all that this instance does.
+    pub(crate) async fn write_back(&self) -> Result<(), Error> {
+        self.shared.directory.write_back().await?;
+        for owned in self.all() {
+            owned.write_back().await?;
+        }
         Ok(())
+    }
+
+    /// Edits the directory, and then brings the sessions that it concerns into line.
+    pub(crate) async fn edit_directory(
+        &self,
+        request: v1::EditDirectoryRequest,
+    ) -> Result<v1::EditDirectoryResponse, Status> {
+        // What the request names is looked at even if unchanged, so that a retry finishes what a failure left.
+        let edited = request.edit_groups.iter().map(|edit| &edit.name);
+        let mut groups: BTreeSet<String> =
+            request.put_groups.iter().map(|group| &group.name).chain(edited).cloned().collect();
+        let mut users: Vec<String> =
+            request.put_users.iter().map(|user| &user.user).chain(&request.delete_users).cloned().collect();
+        let change = self.shared.directory.edit(request).await?;
+        groups.extend(change.groups.keys().cloned());
+        users.extend(change.users.keys().cloned());
+        for owned in self.all() {
+            let name = &owned.lease.name;
+            if !groups.contains(name) {
+                if !users.is_empty() {
+                    owned.apply_directory(Some(&users)).await?;
+                }
+                continue;
+            }
+            // An empty session starts again with the group's new settings.
+            let outdated = |session: &Session| {
+                let group = self.shared.directory.group(name);
+                group.is_none_or(|group| {
+                    session.participants().is_empty() && group.settings != session.record().settings
+                })
+            };
+            owned.apply_directory(None).await?;
+            self.release(&owned, outdated).await?;
+        }
+        Ok(v1::EditDirectoryResponse {
+            users_changed: change.users.len() as u32,
+            groups_changed: change.groups.len() as u32,
+        })
     }
 
     pub(crate) fn by_id(&self, id: SessionId) -> Option<Arc<Owned>> {
@@ -120,33 +172,37 @@ impl Registry {
             None => {}
         }
         let record = SessionRecord::new(name.to_owned(), settings, rand::random(), Time::now());
-        let lease = Lease { name: name.to_owned(), id: record.id, epoch: 1 };
+        let lease = Lease::first(&record);
         let snapshot = Snapshot { record, participants: Vec::new(), floors: BTreeMap::new() };
-        if self.store.insert(&lease, &snapshot).await.map_err(store_status)? {
+        if self.shared.store.insert(&lease, &snapshot).await.map_err(store_status)? {
             return Ok((self.adopt(lease, snapshot), true));
         }
         // An earlier attempt was stored, although Redis answered too late.
-        let claimed = self.store.claim(name).await.map_err(store_status)?;
+        let claimed = self.shared.store.claim(name, Time::now()).await.map_err(store_status)?;
         let (lease, snapshot) =
             claimed.ok_or_else(|| Status::unavailable("the session is being released"))?;
         Ok((self.adopt(lease, snapshot), false))
     }
 
-    /// Ends a session on request. If the store cannot be told, the session goes on.
-    pub(crate) async fn release(&self, owned: &Owned) -> Result<bool, Status> {
+    /// Ends a session on request, `only_if` that still holds. If the store cannot be told, the session goes on.
+    pub(crate) async fn release(
+        &self,
+        owned: &Owned,
+        only_if: impl Fn(&Session) -> bool,
+    ) -> Result<bool, Status> {
         let _changing = owned.changing.lock().await;
-        if owned.read(Session::is_releasing) {
+        if owned.read(|session| session.is_releasing() || !only_if(session)) {
             return Ok(false);
         }
         let _naming = self.naming.lock().await;
-        self.store.delete(&owned.lease).await.map_err(store_status)?;
+        self.shared.store.delete(&owned.lease).await.map_err(store_status)?;
         owned.drive(|session, _| session.release(ReleaseReason::Requested));
         self.remove(owned);
         Ok(true)
     }
 
     fn adopt(self: &Arc<Self>, lease: Lease, snapshot: Snapshot) -> Arc<Owned> {
-        let owned = Arc::new(Owned::new(lease, snapshot, self.link.clone(), self.store.clone()));
+        let owned = Arc::new(Owned::new(lease, snapshot, self.shared.clone()));
         let mut sessions = self.sessions.write();
         sessions.by_name.insert(owned.lease.name.clone(), owned.clone());
         sessions.by_id.insert(owned.lease.id, owned.clone());
@@ -172,7 +228,7 @@ impl Registry {
 
     /// Clears a releasing session away, with `naming` held.
     async fn forget(&self, owned: &Owned) -> Result<(), Status> {
-        match self.store.delete(&owned.lease).await {
+        match self.shared.store.delete(&owned.lease).await {
             Ok(()) | Err(Error::Fenced) => self.remove(owned),
             Err(error) => return Err(store_status(error)),
         }

@@ -1,10 +1,12 @@
 //! A session and its events, as the API shows them.
 
-use talkburst_api::to_timestamp;
 use talkburst_api::v1::{self, floor_event, session_event};
+use talkburst_api::{to_duration, to_timestamp};
 use talkburst_machines::controlling::{
-    BurstEnd, Event, FloorEvent, FloorView, LeaveReason, ParticipantRecord, Phase, ReleaseReason, Session,
+    BurstEnd, Event, FloorEvent, FloorView, LeaveReason, ParticipantRecord, Phase, ReleaseReason, Role,
+    Session,
 };
+use talkburst_machines::relay::{Flow, Quality};
 use talkburst_machines::{FloorId, ParticipantId};
 use talkburst_wire::mbcp::Priority;
 
@@ -23,14 +25,38 @@ pub(crate) fn session<'a>(
         participants: listed.into_iter().map(|record| participant(session, record)).collect(),
         streams: streams(session),
         floors: session.floors().map(|(id, view)| floor(session, id, &view)).collect(),
+        initiator: record.initiator.clone().unwrap_or_default(),
+        dispatcher: record.holder(Role::Dispatcher).unwrap_or_default().to_owned(),
+        moderator: record.holder(Role::Moderator).unwrap_or_default().to_owned(),
+        ringing: record.is_ringing(),
     }
 }
 
-fn streams(session: &Session) -> Vec<v1::Stream> {
+pub(crate) fn add_quality(session: &mut v1::Session, quality: &Quality) {
+    let flow = |flow: Flow| v1::Flow {
+        packets_lost: flow.lost,
+        fraction_lost: f32::from(flow.fraction_lost) / 256.0,
+        jitter: Some(to_duration(flow.jitter)),
+    };
+    let Ok(index) =
+        session.participants.binary_search_by_key(&quality.participant.0, |participant| participant.id)
+    else {
+        return;
+    };
+    for leg in
+        session.participants[index].legs.iter_mut().filter(|leg| leg.stream == quality.stream.to_string())
+    {
+        (leg.sent, leg.received) = (quality.sent.map(flow), quality.received.map(flow));
+        leg.round_trip = quality.round_trip.map(to_duration);
+    }
+}
+
+pub(crate) fn streams(session: &Session) -> Vec<v1::Stream> {
     let streams = session.record().streams.iter().map(|(id, stream)| v1::Stream {
         name: id.to_string(),
         codec: stream.codec.as_ref().map(ToString::to_string).unwrap_or_default(),
         floor: stream.floor.map(|floor| floor.0.into()),
+        limits: stream.limits.to_string(),
     });
     streams.collect()
 }
@@ -41,6 +67,7 @@ fn participant(session: &Session, record: &ParticipantRecord) -> v1::Participant
         address: leg.rtp.to_string(),
         relay_port: leg.port.into(),
         on_hold: !leg.receives,
+        ..Default::default()
     });
     v1::Participant {
         id: record.id.0,
@@ -49,6 +76,7 @@ fn participant(session: &Session, record: &ParticipantRecord) -> v1::Participant
         anonymous_address: record.anonymous_address().unwrap_or_default(),
         join_time: Some(to_timestamp(record.joined)),
         legs: legs.collect(),
+        crisis: record.crisis,
     }
 }
 
@@ -62,6 +90,7 @@ fn floor(session: &Session, id: FloorId, view: &FloorView<'_>) -> v1::Floor {
         Phase::Idle => v1::floor::State::Idle,
         Phase::Taken => v1::floor::State::Taken,
         Phase::PendingRelease => v1::floor::State::PendingRelease,
+        Phase::PendingIdle => v1::floor::State::PendingIdle,
         Phase::PendingRevoke => v1::floor::State::PendingRevoke,
     };
     v1::Floor {
@@ -71,6 +100,11 @@ fn floor(session: &Session, id: FloorId, view: &FloorView<'_>) -> v1::Floor {
         talker: view.talker.map(|(id, level, _)| request(id, level)),
         grant_time: view.talker.map(|(_, _, since)| to_timestamp(since)),
         queue: view.queue.iter().map(|queued| request(queued.participant, queued.priority)).collect(),
+        referred: view
+            .referred
+            .iter()
+            .map(|referred| request(referred.participant, referred.priority))
+            .collect(),
     }
 }
 
@@ -91,6 +125,7 @@ pub(crate) fn event(session: &Session, event: Event) -> Option<session_event::Ki
             let reason = match reason {
                 LeaveReason::Requested => Reason::Requested,
                 LeaveReason::Replaced => Reason::Replaced,
+                LeaveReason::Unreachable => Reason::Unreachable,
             };
             Kind::Left(session_event::Left { participant_id: id.0, user, reason: reason.into() })
         }
@@ -98,6 +133,11 @@ pub(crate) fn event(session: &Session, event: Event) -> Option<session_event::Ki
         Event::Idle(floor) => {
             on_floor(floor, 0, String::new(), floor_event::Kind::Idle(floor_event::Idle {}))
         }
+        Event::Answered => Kind::Answered(session_event::Answered {}),
+        Event::RoleChanged(role, user) => Kind::RoleChanged(session_event::RoleChanged {
+            role: v1::Role::from(role).into(),
+            user: user.unwrap_or_default(),
+        }),
         Event::StreamsChanged => {
             Kind::StreamsChanged(session_event::StreamsChanged { streams: streams(session) })
         }
@@ -113,6 +153,7 @@ fn floor_event(event: FloorEvent) -> floor_event::Kind {
         FloorEvent::Queued { position, priority: level } => {
             Kind::Queued(Queued { ahead: position.into(), priority: priority(level) })
         }
+        FloorEvent::Referred => Kind::Referred(floor_event::Referred {}),
         FloorEvent::Dequeued => Kind::Dequeued(Dequeued {}),
         FloorEvent::Denied(reason) => {
             Kind::Denied(Reason { code: reason.0.into(), phrase: reason.to_string() })
@@ -137,6 +178,12 @@ pub(crate) fn released(reason: ReleaseReason) -> session_event::Kind {
     let reason = match reason {
         ReleaseReason::Requested => Reason::Requested,
         ReleaseReason::Inactivity => Reason::Inactivity,
+        ReleaseReason::Unanswered => Reason::Unanswered,
+        ReleaseReason::Declined => Reason::Declined,
+        ReleaseReason::InitiatorLeft => Reason::InitiatorLeft,
+        ReleaseReason::DispatcherLeft => Reason::DispatcherLeft,
+        ReleaseReason::TooFewParticipants => Reason::TooFewParticipants,
+        ReleaseReason::TimeLimit => Reason::TimeLimit,
     };
     session_event::Kind::Released(session_event::Released { reason: reason.into() })
 }

@@ -63,7 +63,12 @@ impl Watchers {
             Kind::Joined(participant) | Kind::Updated(participant) => Some(participant.id),
             Kind::Left(left) => Some(left.participant_id),
             Kind::Floor(floor) => Some(floor.participant_id),
-            Kind::Snapshot(_) | Kind::StreamsChanged(_) | Kind::Released(_) => None,
+            Kind::Invited(_) | Kind::Declined(_) => Some(EVERYONE),
+            Kind::Snapshot(_)
+            | Kind::StreamsChanged(_)
+            | Kind::Released(_)
+            | Kind::Answered(_)
+            | Kind::RoleChanged(_) => None,
         };
         let tell = |watchers: &mut Vec<Watcher>| watchers.retain(|watcher| deliver(watcher, &event, now));
         match concerns {

@@ -8,10 +8,13 @@
 pub mod client;
 pub mod controlling;
 mod ids;
+mod qoe;
+mod reception;
 pub mod relay;
 mod time;
 mod timers;
 
 pub use ids::{FloorId, ParticipantId, SessionId};
+pub use qoe::QoeProfile;
 pub use time::Time;
 pub use timers::{Timer, TimerError, Timers, format_duration, parse_duration};

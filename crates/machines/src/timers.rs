@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use talkburst_wire::mbcp::Granted;
 
 /// The longest T2 that Granted can carry (6.5.1.2.2), and the limit where the standard gives none.
 const LONGEST: u64 = 65_534_000;
@@ -139,6 +140,17 @@ impl Timers {
         }
     }
 
+    /// Granted for a burst of `length`. Its alert comes as long before the end as T17 does before T2.
+    pub(crate) fn granted(&self, length: Duration) -> Granted {
+        let (t2, t17) = (self.get(Timer::T2), self.get(Timer::T17));
+        let margin = (!t17.is_zero() && t17 < t2).then(|| seconds(t2) - seconds(t17));
+        Granted {
+            stop_talking: seconds(length),
+            participants: None,
+            alert_margin: margin.filter(|&margin| margin < seconds(length)),
+        }
+    }
+
     /// T7 after Idle has been repeated `repeats` times: 1, 1, 2, 3, 5 ... 89 seconds unless set (9.1).
     pub(crate) fn t7(&self, repeats: u8) -> Duration {
         if self.0.contains_key(&Timer::T7) {
@@ -151,6 +163,11 @@ impl Timers {
     pub(crate) fn attempts(&self, timer: Timer) -> u8 {
         6000u128.div_ceil(self.get(timer).as_millis().max(1)).min(10) as u8
     }
+}
+
+/// Whole seconds for a message, rounded up since 0 means "unknown".
+pub(crate) fn seconds(duration: Duration) -> u16 {
+    duration.as_millis().div_ceil(1000).min(65_534) as u16
 }
 
 /// Reads `4s`, `1.5s` or `250ms`.

@@ -5,13 +5,11 @@
 
 #![forbid(unsafe_code)]
 
-mod sessions;
+mod methods;
 mod upstream;
 
-use talkburst_api::v1::sessions_server::{self, SessionsServer};
 use talkburst_service::Process;
 use tokio::net::TcpListener;
-use tonic::service::Routes;
 
 use upstream::Upstream;
 
@@ -22,11 +20,10 @@ pub fn start(controlling: &str, listener: TcpListener, process: &Process) -> any
     let upstream = Upstream::new(controlling, process)?;
     let healthy = process.requires("the Controlling Function");
     process.spawn_until_stop(upstream.clone().follow_health(healthy.clone()));
-    let sessions = SessionsServer::new(upstream).max_decoding_message_size(talkburst_api::MAX_REQUEST_SIZE);
     process.serve_grpc(
         listener,
-        Routes::new(sessions),
-        &[sessions_server::SERVICE_NAME],
+        talkburst_api::routes(upstream),
+        talkburst_api::SERVICES,
         talkburst_api::v1::DESCRIPTORS,
         &[&healthy],
     )

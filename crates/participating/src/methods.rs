@@ -1,6 +1,9 @@
 //! The public services, passed on method by method.
 
-use talkburst_api::v1::{self, sessions_client::SessionsClient, sessions_server::Sessions};
+use talkburst_api::v1::{
+    self, directory_client::DirectoryClient, directory_server::Directory, sessions_client::SessionsClient,
+    sessions_server::Sessions,
+};
 use talkburst_service::grpc::Replies;
 use tonic::{Request, Response, Status};
 
@@ -44,5 +47,19 @@ forward! {
     fn update_participant(UpdateParticipantRequest) -> Negotiation;
     fn leave_session(LeaveSessionRequest) -> LeaveSessionResponse;
     fn revoke_floor(RevokeFloorRequest) -> RevokeFloorResponse;
+    fn remove_stream(RemoveStreamRequest) -> RemoveStreamResponse;
+    fn transfer_role(TransferRoleRequest) -> TransferRoleResponse;
+    fn invite_users(InviteUsersRequest) -> InviteUsersResponse;
+    fn decline_invitation(DeclineInvitationRequest) -> DeclineInvitationResponse;
+    stream watch_invitations(WatchInvitationsRequest) -> WatchInvitationsStream of InvitationEvent;
     stream watch_session(WatchSessionRequest) -> WatchSessionStream of SessionEvent;
+}
+
+forward! {
+    Directory by DirectoryClient;
+    fn edit_directory(EditDirectoryRequest) -> EditDirectoryResponse;
+    fn get_user(GetUserRequest) -> User;
+    fn list_users(ListUsersRequest) -> ListUsersResponse;
+    fn get_group(GetGroupRequest) -> Group;
+    fn list_groups(ListGroupsRequest) -> ListGroupsResponse;
 }

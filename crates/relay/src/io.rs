@@ -9,12 +9,10 @@ use std::os::fd::AsFd;
 use anyhow::Context;
 use mio::net::UdpSocket;
 use mio::{Interest, Registry, Token};
-use talkburst_machines::relay::Socket;
+use talkburst_machines::relay::{MAX_DATAGRAM, Socket};
 
 use crate::IoPath;
 
-/// The largest datagram that is forwarded: 400 ms of G.711 with room for headers.
-pub(crate) const MAX_DATAGRAM: usize = 4096;
 /// The most messages in one `sendmmsg`.
 #[cfg(target_os = "linux")]
 const SEND_BATCH: usize = 256;
@@ -33,6 +31,27 @@ pub(crate) struct Slot {
 impl Slot {
     pub(crate) const EMPTY: Self =
         Self { buffer: [0; _], length: 0, from: SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0) };
+}
+
+/// What became of the copies of one datagram.
+#[derive(Default)]
+pub(crate) struct Outcome {
+    pub(crate) sent: u64,
+    pub(crate) failed: u64,
+    /// One failed because the send buffer is full, and not because of where it was going.
+    pub(crate) full: bool,
+}
+
+impl Outcome {
+    pub(crate) fn add(&mut self, result: io::Result<usize>) {
+        match result {
+            Ok(count) => self.sent += count as u64,
+            Err(error) => {
+                self.failed += 1;
+                self.full |= error.kind() == ErrorKind::WouldBlock;
+            }
+        }
+    }
 }
 
 pub(crate) struct Sockets {
@@ -81,22 +100,21 @@ impl Sockets {
         slots.len()
     }
 
-    /// Returns how many copies were sent and how many failed. It never blocks.
+    /// It never blocks.
     pub(crate) fn send(
         &mut self,
         socket: Socket,
         datagram: &[u8],
         to: impl Iterator<Item = SocketAddr>,
-    ) -> (u64, u64) {
+    ) -> Outcome {
         let socket = &self.sockets[usize::from(socket.0)];
         #[cfg(target_os = "linux")]
         if let Some(headers) = &mut self.batched {
             return headers.send(socket.as_fd(), datagram, to);
         }
-        to.fold((0, 0), |(sent, failed), address| match socket.send_to(datagram, address) {
-            Ok(_) => (sent + 1, failed),
-            Err(_) => (sent, failed + 1),
-        })
+        let mut outcome = Outcome::default();
+        to.for_each(|address| outcome.add(socket.send_to(datagram, address).map(|_| 1)));
+        outcome
     }
 }
 

@@ -16,12 +16,14 @@ pub(crate) enum Dropped {
     OwnerBehind,
 }
 
-const REASONS: [(Dropped, &str); 8] = [
+const REASONS: [(Dropped, &str); 10] = [
     (Dropped::Switch(Counter::Stranger), "unknown_source"),
     (Dropped::Switch(Counter::Malformed), "malformed"),
     (Dropped::Switch(Counter::PayloadType), "payload_type"),
     (Dropped::Switch(Counter::Unpermitted), "no_permission"),
     (Dropped::Switch(Counter::Late), "late"),
+    (Dropped::Switch(Counter::BufferFull), "buffer_full"),
+    (Dropped::Switch(Counter::Congestion), "congestion"),
     (Dropped::TooLarge, "too_large"),
     (Dropped::SendFailed, "send_failed"),
     (Dropped::OwnerBehind, "owner_behind"),

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU64};
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -24,6 +24,9 @@ pub struct Options {
     /// How many threads forward media [default: one for each core, with at least 32 ports each]
     #[arg(long, env = "TALKBURST_WORKERS", value_name = "N")]
     pub workers: Option<NonZeroU16>,
+    /// Take more RTP than this from one worker, in packets a second, to be congestion [default: no limit]
+    #[arg(long, env = "TALKBURST_WORKER_RATE", value_name = "N")]
+    pub worker_rate: Option<NonZeroU64>,
     /// How packets are sent and received
     #[arg(long, env = "TALKBURST_IO", value_name = "PATH", value_enum, default_value_t)]
     pub io: IoPath,

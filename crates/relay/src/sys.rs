@@ -8,7 +8,7 @@ use std::ptr;
 
 use libc::{iovec, mmsghdr, sockaddr_in, sockaddr_in6};
 
-use crate::io::Slot;
+use crate::io::{Outcome, Slot};
 
 /// Room for either kind of address.
 #[derive(Clone, Copy)]
@@ -60,16 +60,16 @@ impl Headers {
         Ok(received)
     }
 
-    /// Sends `datagram` to each address, and returns how many were sent and how many failed.
+    /// Sends `datagram` to each address.
     pub(crate) fn send(
         &mut self,
         socket: BorrowedFd<'_>,
         datagram: &[u8],
         mut to: impl Iterator<Item = SocketAddr>,
-    ) -> (u64, u64) {
+    ) -> Outcome {
         let mut vector = iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() };
         let vector = &raw mut vector;
-        let (mut sent, mut failed) = (0, 0);
+        let mut outcome = Outcome::default();
         loop {
             let mut count = 0;
             for ((header, address), target) in self.headers.iter_mut().zip(&mut self.addresses).zip(&mut to) {
@@ -84,13 +84,12 @@ impl Headers {
                 let done =
                     unsafe { libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0) };
                 // An error belongs to the first message, and must not cost the other listeners their copies.
-                let done = usize::try_from(done).unwrap_or(0);
-                sent += done as u64;
-                failed += u64::from(done == 0);
-                rest = &mut rest[done.max(1)..];
+                let done = usize::try_from(done).map_err(|_| io::Error::last_os_error());
+                rest = &mut rest[*done.as_ref().unwrap_or(&1).max(&1)..];
+                outcome.add(done);
             }
             if count < self.headers.len() {
-                return (sent, failed);
+                return outcome;
             }
         }
     }

@@ -10,13 +10,13 @@ use std::time::Duration;
 use mio::{Events, Poll, Token, Waker};
 use rustc_hash::FxHashMap;
 use talkburst_api::internal as pb;
-use talkburst_machines::relay::{Batch, Counter, LinkId, Notice, Report, Socket, Switch, Wire};
+use talkburst_machines::relay::{Batch, Counter, LinkId, MAX_DATAGRAM, Notice, Report, Socket, Switch, Wire};
 use talkburst_machines::{SessionId, Time};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use crate::Options;
-use crate::io::{MAX_DATAGRAM, Slot, Sockets};
+use crate::io::{Outcome, Slot, Sockets};
 use crate::metrics::{Counters, Dropped};
 
 const WAKER: Token = Token(usize::MAX);
@@ -77,6 +77,8 @@ struct Outside {
     sockets: Sockets,
     links: FxHashMap<LinkId, Link>,
     counters: Arc<Counters>,
+    /// A send buffer was full in this turn.
+    overrun: bool,
 }
 
 impl Worker {
@@ -85,6 +87,8 @@ impl Worker {
         let sockets = Sockets::bind(options.media_ip, ports.clone(), options.io, poll.registry())?;
         let (sender, inputs) = mpsc::channel(INPUT_QUEUE);
         let handle = Handle { inputs: sender, waker: Arc::new(Waker::new(poll.registry(), WAKER)?) };
+        let mut switch = Switch::new(options.media_ip, ports.clone(), options.media_ports.0.clone());
+        options.worker_rate.into_iter().for_each(|rate| switch.limit_rate(rate.get()));
         let worker = Self {
             poll,
             events: Events::with_capacity(ports.len() + 1),
@@ -92,8 +96,13 @@ impl Worker {
             taken: Vec::with_capacity(INPUT_QUEUE),
             ready: Vec::with_capacity(2 * ports.len()),
             slots: vec![Slot::EMPTY; RECEIVE_BATCH].into(),
-            switch: Switch::new(options.media_ip, ports, options.media_ports.0.clone()),
-            outside: Outside { sockets, links: FxHashMap::default(), counters: Arc::default() },
+            switch,
+            outside: Outside {
+                sockets,
+                links: FxHashMap::default(),
+                counters: Arc::default(),
+                overrun: false,
+            },
         };
         Ok((worker, handle))
     }
@@ -137,7 +146,17 @@ impl Worker {
             self.taken.extend(std::iter::from_fn(|| self.inputs.try_recv().ok()).take(INPUT_QUEUE));
         }
         let Self { ready, slots, switch, outside, .. } = self;
+        let traffic =
+            |counters: &Counters| [&counters.received, &counters.sent].map(|count| count.load(Relaxed));
+        let before = traffic(&outside.counters);
         ready.retain(|&socket| (0..BATCHES_PER_TURN).all(|_| forward(socket, slots, switch, outside, *now)));
+        // A backlog of packets that go nowhere is a stranger's flood, which shedding calls would not relieve.
+        let [received, sent] = traffic(&outside.counters);
+        if std::mem::take(&mut outside.overrun)
+            || (!ready.is_empty() && sent - before[1] >= received - before[0])
+        {
+            switch.note_overrun();
+        }
         for input in self.taken.drain(..) {
             match input {
                 Input::LinkUp(id, link) => drop(outside.links.insert(id, link)),
@@ -176,7 +195,8 @@ fn forward(
 
 impl Wire for Outside {
     fn send(&mut self, socket: Socket, datagram: &[u8], to: impl Iterator<Item = SocketAddr>) {
-        let (sent, failed) = self.sockets.send(socket, datagram, to);
+        let Outcome { sent, failed, full } = self.sockets.send(socket, datagram, to);
+        self.overrun |= full;
         self.counters.sent.fetch_add(sent, Relaxed);
         if failed > 0 {
             self.counters.discard(Dropped::SendFailed, failed);

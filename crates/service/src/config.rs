@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, bail};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command, Parser};
+use serde::de::DeserializeOwned;
 
-const VERSION: i64 = 1;
+const VERSION: &str = "1";
 
 /// Parses the command line, and the file that its `--config` names. Help and usage errors exit at once.
 pub fn parse<T: Parser>() -> anyhow::Result<T> {
@@ -23,7 +24,8 @@ pub fn parse<T: Parser>() -> anyhow::Result<T> {
     let Ok(Some(path)) = given.try_get_one::<PathBuf>("config") else {
         return Ok(T::from_arg_matches(&matches)?);
     };
-    let from_file = flags(&read_toml(path)?, command, given).with_context(|| path.display().to_string())?;
+    let from_file = flags(&read_toml::<toml::Table>(path)?, command, given)
+        .with_context(|| path.display().to_string())?;
     T::try_parse_from(std::env::args_os().chain(from_file)).map_err(|error| {
         let text = error.to_string();
         anyhow!(
@@ -35,16 +37,18 @@ pub fn parse<T: Parser>() -> anyhow::Result<T> {
 }
 
 /// Reads a TOML file, less its optional `version` key. An error takes one line.
-pub fn read_toml(path: &Path) -> anyhow::Result<toml::Table> {
+pub fn read_toml<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
     let text = crate::text::read(path)?;
-    let mut table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+    let explain = |error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        anyhow!("{}, line {}: {}", path.display(), before.matches('\n').count() + 1, error.message())
-    })?;
-    match table.remove("version") {
-        None | Some(toml::Value::Integer(VERSION)) => Ok(table),
-        Some(other) => bail!("{}: it has version {other}, and this release reads {VERSION}", path.display()),
+        anyhow!("{}, line {}: {}", path.display(), before.matches('\n').count() + 1, error.message().trim())
+    };
+    let mut table = toml::de::DeTable::parse(&text).map_err(explain)?;
+    let version = table.get_mut().remove("version").and_then(|version| text.get(version.span()));
+    if let Some(version) = version.filter(|&version| version != VERSION) {
+        bail!("{}: it has version {version}, and this release reads {VERSION}", path.display());
     }
+    T::deserialize(toml::de::Deserializer::from(table)).map_err(explain)
 }
 
 /// The flags that the file stands for, less those that were given in a stronger way.

@@ -21,9 +21,13 @@ pub(crate) enum Change {
         id: u32,
         text: Option<String>,
     },
+    Session(String),
     Floors(String),
     Delete,
 }
+
+/// Users or groups. `None` removes one.
+pub(crate) type Entries = BTreeMap<String, Option<String>>;
 
 /// Each call is atomic.
 #[async_trait]
@@ -32,10 +36,19 @@ pub(crate) trait Backend: Send + Sync {
 
     async fn names(&self) -> Result<Vec<String>, Error>;
 
-    async fn insert(&self, lease: &Lease, text: Text) -> Result<bool, Error>;
+    fn disruptions(&self) -> u64;
 
-    /// Raises the epoch, and returns it.
-    async fn claim(&self, name: &str) -> Result<Option<(u64, Text)>, Error>;
+    /// Returns false if the name is taken: by anyone or, with `replace`, by a later epoch.
+    async fn insert(&self, lease: &Lease, text: Text, replace: bool) -> Result<bool, Error>;
 
+    /// Raises the epoch, to `at_least` if that is more, and returns it.
+    async fn claim(&self, name: &str, at_least: u64) -> Result<Option<(u64, Text)>, Error>;
+
+    /// A later epoch is `Fenced`. An earlier one or none is `Missing`, except to `Delete`.
     async fn write(&self, lease: &Lease, change: Change) -> Result<(), Error>;
+
+    /// Users, then groups.
+    async fn directory(&self) -> Result<[Entries; 2], Error>;
+
+    async fn edit_directory(&self, change: [Entries; 2]) -> Result<(), Error>;
 }

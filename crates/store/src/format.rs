@@ -19,7 +19,11 @@ pub(crate) fn write(data: &impl Serialize) -> String {
 
 /// `owner` names the value in an error.
 pub(crate) fn read<T: DeserializeOwned>(owner: &str, text: &str) -> Result<T, Error> {
-    let damaged = |error| Error::Format(format!("what is stored of {owner:?} cannot be read: {error}"));
+    let damaged = |error| {
+        Error::Format(format!(
+            "what is stored of {owner:?} cannot be read; mend or delete it in Redis: {error}"
+        ))
+    };
     let Envelope::<IgnoredAny> { version, .. } = serde_json::from_str(text).map_err(damaged)?;
     if version != VERSION {
         return Err(Error::Format(format!(

@@ -1,4 +1,4 @@
-//! Where sessions are kept: Redis, or memory.
+//! Where sessions and the directory are kept: Redis, or memory.
 //!
 //! [`Store`] turns records into versioned JSON, and a backend keeps the text. `docs/storage.md` has the format.
 
@@ -12,10 +12,10 @@ mod redis;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use talkburst_machines::controlling::{FloorState, ParticipantRecord, Plan, SessionRecord};
-use talkburst_machines::{FloorId, SessionId};
+use talkburst_machines::controlling::{FloorState, Group, ParticipantRecord, Plan, SessionRecord, User};
+use talkburst_machines::{FloorId, SessionId, Time};
 
-use backend::{Backend, Change, Text};
+use backend::{Backend, Change, Entries, Text};
 
 /// Why the store did not do what was asked.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,7 +26,7 @@ pub enum Error {
     /// The session has a later owner.
     #[error("another instance has taken over the session")]
     Fenced,
-    /// The session is not there, as when Redis has restarted empty.
+    /// The session is not there as this owner left it: Redis has restarted empty, or from an old snapshot.
     #[error("the store does not hold the session")]
     Missing,
     /// What is stored cannot be read. It is left as it is.
@@ -41,8 +41,20 @@ pub struct Lease {
     pub name: String,
     /// The session's id.
     pub id: SessionId,
-    /// Rises with each new owner.
+    /// Rises with each new owner. It is at least the time in milliseconds, so it also rises from one session of a
+    /// name to the next, and after the store has lost its latest writes.
     pub epoch: u64,
+}
+
+impl Lease {
+    /// The lease of a session's creator.
+    pub fn first(record: &SessionRecord) -> Self {
+        Self { name: record.name.clone(), id: record.id, epoch: epoch_at(record.created) }
+    }
+}
+
+fn epoch_at(time: Time) -> u64 {
+    time.since_epoch().as_millis() as u64
 }
 
 /// All that is kept of a session.
@@ -54,6 +66,15 @@ pub struct Snapshot {
     pub participants: Vec<ParticipantRecord>,
     /// Talkers, queues and timers.
     pub floors: BTreeMap<FloorId, FloorState>,
+}
+
+/// Users by address and groups by name. In a change, `None` removes an entry.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Directory {
+    /// The users.
+    pub users: BTreeMap<String, Option<User>>,
+    /// The groups.
+    pub groups: BTreeMap<String, Option<Group>>,
 }
 
 /// A handle on the store.
@@ -83,18 +104,22 @@ impl Store {
 
     /// Stores a whole session. Returns false, and changes nothing, if its name is taken.
     pub async fn insert(&self, lease: &Lease, snapshot: &Snapshot) -> Result<bool, Error> {
-        let participants = snapshot.participants.iter();
-        let text = Text {
-            session: format::write(&snapshot.record),
-            floors: format::write(&snapshot.floors),
-            participants: participants.map(|record| (record.id.0, format::write(record))).collect(),
-        };
-        self.0.insert(lease, text).await
+        self.0.insert(lease, text(snapshot), false).await
+    }
+
+    /// Stores a whole session over whatever is there, unless that has a later owner.
+    pub async fn restore(&self, lease: &Lease, snapshot: &Snapshot) -> Result<(), Error> {
+        self.0.insert(lease, text(snapshot), true).await?.then_some(()).ok_or(Error::Fenced)
+    }
+
+    /// Counts failed calls. After one, any earlier write may have been lost, and a failed one may have happened.
+    pub fn disruptions(&self) -> u64 {
+        self.0.disruptions()
     }
 
     /// Takes a session over, so that its earlier owner can write no more.
-    pub async fn claim(&self, name: &str) -> Result<Option<(Lease, Snapshot)>, Error> {
-        let Some((epoch, text)) = self.0.claim(name).await? else { return Ok(None) };
+    pub async fn claim(&self, name: &str, now: Time) -> Result<Option<(Lease, Snapshot)>, Error> {
+        let Some((epoch, text)) = self.0.claim(name, epoch_at(now)).await? else { return Ok(None) };
         let participants = text.participants.values().map(|text| format::read(name, text));
         let snapshot = Snapshot {
             record: format::read(name, &text.session)?,
@@ -114,6 +139,34 @@ impl Store {
         self.0.write(lease, change).await
     }
 
+    /// Stores a change of streams or roles.
+    pub async fn write_record(&self, lease: &Lease, record: &SessionRecord) -> Result<(), Error> {
+        self.0.write(lease, Change::Session(format::write(record))).await
+    }
+
+    /// The whole directory. It fails on any entry that cannot be read, since a missing group would be an open one.
+    pub async fn directory(&self) -> Result<Directory, Error> {
+        fn read<T: serde::de::DeserializeOwned>(
+            entries: Entries,
+        ) -> Result<BTreeMap<String, Option<T>>, Error> {
+            let read = |(key, text): (String, Option<String>)| {
+                let value = text.map(|text| format::read(&key, &text)).transpose()?;
+                Ok((key, value))
+            };
+            entries.into_iter().map(read).collect()
+        }
+        let [users, groups] = self.0.directory().await?;
+        Ok(Directory { users: read(users)?, groups: read(groups)? })
+    }
+
+    /// Changes these entries of the directory, all at once.
+    pub async fn edit_directory(&self, change: &Directory) -> Result<(), Error> {
+        fn write(entries: &BTreeMap<String, Option<impl serde::Serialize>>) -> Entries {
+            entries.iter().map(|(key, value)| (key.clone(), value.as_ref().map(format::write))).collect()
+        }
+        self.0.edit_directory([write(&change.users), write(&change.groups)]).await
+    }
+
     /// Stores talkers, queues and timers.
     pub async fn write_floors(
         &self,
@@ -125,9 +178,18 @@ impl Store {
 
     /// Forgets a session, if it is there.
     pub async fn delete(&self, lease: &Lease) -> Result<(), Error> {
-        match self.0.write(lease, Change::Delete).await {
-            Err(Error::Missing) => Ok(()),
-            result => result,
-        }
+        self.0.write(lease, Change::Delete).await
+    }
+}
+
+fn text(snapshot: &Snapshot) -> Text {
+    Text {
+        session: format::write(&snapshot.record),
+        floors: format::write(&snapshot.floors),
+        participants: snapshot
+            .participants
+            .iter()
+            .map(|record| (record.id.0, format::write(record)))
+            .collect(),
     }
 }

@@ -2,25 +2,28 @@
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use redis::aio::{ConnectionManager, ConnectionManagerConfig};
 use redis::{Cmd, FromRedisValue, RedisError, Script, ScriptInvocation};
 
-use crate::backend::{Backend, Change, Text};
+use crate::backend::{Backend, Change, Entries, Text};
 use crate::{Error, Lease};
 
 /// The set of session names. It lies outside their hash tags, so it is written first and cleared last.
 const INDEX: &str = "talkburst:sessions";
+const DIRECTORY: [&str; 2] = ["talkburst:{directory}:users", "talkburst:{directory}:groups"];
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 static INSERT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
-        "if redis.call('EXISTS', KEYS[1]) == 1 then return 0 end
+        "local epoch = redis.call('HGET', KEYS[1], 'epoch')
+         if epoch and (ARGV[5] == '0' or tonumber(epoch) > tonumber(ARGV[2])) then return 0 end
          redis.call('DEL', KEYS[2])
          redis.call('HSET', KEYS[1], 'id', ARGV[1], 'epoch', ARGV[2], 'session', ARGV[3], 'floors', ARGV[4])
-         for i = 5, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[i], ARGV[i + 1]) end
+         for i = 6, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[i], ARGV[i + 1]) end
          return 1",
     )
 });
@@ -29,6 +32,10 @@ static CLAIM: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "if redis.call('EXISTS', KEYS[1]) == 0 then return false end
          local epoch = redis.call('HINCRBY', KEYS[1], 'epoch', 1)
+         if epoch < tonumber(ARGV[1]) then
+           redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
+           epoch = tonumber(ARGV[1])
+         end
          local text = redis.call('HMGET', KEYS[1], 'session', 'floors')
          return {epoch, text[1] or '', text[2] or '', redis.call('HGETALL', KEYS[2])}",
     )
@@ -37,12 +44,12 @@ static CLAIM: LazyLock<Script> = LazyLock::new(|| {
 static WRITE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local lease = redis.call('HMGET', KEYS[1], 'id', 'epoch')
-         if not lease[1] then return 'missing' end
-         if lease[1] ~= ARGV[1] or lease[2] ~= ARGV[2] then return 'fenced' end
+         if lease[2] and tonumber(lease[2]) > tonumber(ARGV[2]) then return 'fenced' end
          if ARGV[3] == 'delete' then
            redis.call('DEL', KEYS[1], KEYS[2])
            return 'done'
          end
+         if lease[1] ~= ARGV[1] or lease[2] ~= ARGV[2] then return 'missing' end
          redis.call('HSET', KEYS[1], ARGV[3], ARGV[4])
          if ARGV[6] then redis.call('HSET', KEYS[2], ARGV[5], ARGV[6])
          elseif ARGV[5] then redis.call('HDEL', KEYS[2], ARGV[5]) end
@@ -54,6 +61,7 @@ pub(crate) struct Redis {
     connection: ConnectionManager,
     /// Host and port only: the URL may hold a password.
     address: String,
+    disruptions: AtomicU64,
 }
 
 impl Redis {
@@ -68,23 +76,26 @@ impl Redis {
             .set_connection_timeout(Some(TIMEOUT))
             .set_response_timeout(Some(TIMEOUT));
         let connection = ConnectionManager::new_with_config(client, config).await;
-        let redis = Self { connection: connection.map_err(|error| unavailable(&address, &error))?, address };
+        let redis = Self {
+            connection: connection.map_err(|error| unavailable(&address, &error))?,
+            address,
+            disruptions: AtomicU64::new(0),
+        };
         redis.ping().await?;
         Ok(redis)
     }
 
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
-        command
-            .query_async(&mut self.connection.clone())
-            .await
-            .map_err(|error| unavailable(&self.address, &error))
+        command.query_async(&mut self.connection.clone()).await.map_err(|error| self.disrupted(&error))
     }
 
     async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T, Error> {
-        script
-            .invoke_async(&mut self.connection.clone())
-            .await
-            .map_err(|error| unavailable(&self.address, &error))
+        script.invoke_async(&mut self.connection.clone()).await.map_err(|error| self.disrupted(&error))
+    }
+
+    fn disrupted(&self, error: &RedisError) -> Error {
+        self.disruptions.fetch_add(1, Relaxed);
+        unavailable(&self.address, error)
     }
 
     async fn index(&self, command: &str, name: &str) -> Result<(), Error> {
@@ -110,20 +121,61 @@ impl Backend for Redis {
         self.query(&redis::cmd("PING")).await
     }
 
+    async fn directory(&self) -> Result<[Entries; 2], Error> {
+        let mut directory = [Entries::new(), Entries::new()];
+        for (key, entries) in DIRECTORY.iter().zip(&mut directory) {
+            // In steps, so that no one reply runs into the timeout.
+            let mut cursor = Some(0u64);
+            while let Some(from) = cursor {
+                let (next, found): (u64, Entries) =
+                    self.query(redis::cmd("HSCAN").arg(key).arg(from).arg("COUNT").arg(1000)).await?;
+                entries.extend(found);
+                cursor = (next != 0).then_some(next);
+            }
+        }
+        Ok(directory)
+    }
+
+    async fn edit_directory(&self, change: [Entries; 2]) -> Result<(), Error> {
+        let mut transaction = redis::pipe();
+        for (key, entries) in DIRECTORY.iter().zip(&change) {
+            for (field, text) in entries {
+                transaction
+                    .cmd(if text.is_some() { "HSET" } else { "HDEL" })
+                    .arg(key)
+                    .arg(field)
+                    .arg(text)
+                    .ignore();
+            }
+        }
+        let done = transaction.atomic().exec_async(&mut self.connection.clone()).await;
+        done.map_err(|error| self.disrupted(&error))
+    }
+
     async fn names(&self) -> Result<Vec<String>, Error> {
         self.query(redis::cmd("SMEMBERS").arg(INDEX)).await
     }
 
-    async fn insert(&self, lease: &Lease, text: Text) -> Result<bool, Error> {
+    fn disruptions(&self) -> u64 {
+        self.disruptions.load(Relaxed)
+    }
+
+    async fn insert(&self, lease: &Lease, text: Text, replace: bool) -> Result<bool, Error> {
         self.index("SADD", &lease.name).await?;
         let mut script = with_keys(&INSERT, &lease.name);
-        script.arg(lease.id.0).arg(lease.epoch).arg(text.session).arg(text.floors).arg(text.participants);
+        script
+            .arg(lease.id.0)
+            .arg(lease.epoch)
+            .arg(text.session)
+            .arg(text.floors)
+            .arg(replace)
+            .arg(text.participants);
         self.run(&script).await
     }
 
-    async fn claim(&self, name: &str) -> Result<Option<(u64, Text)>, Error> {
+    async fn claim(&self, name: &str, at_least: u64) -> Result<Option<(u64, Text)>, Error> {
         let found: Option<(u64, String, String, BTreeMap<u32, String>)> =
-            self.run(&with_keys(&CLAIM, name)).await?;
+            self.run(with_keys(&CLAIM, name).arg(at_least)).await?;
         if found.is_none() {
             self.index("SREM", name).await?;
         }
@@ -136,6 +188,7 @@ impl Backend for Redis {
         script.arg(lease.id.0).arg(lease.epoch);
         match &change {
             Change::Participant { session, id, text } => script.arg("session").arg(session).arg(id).arg(text),
+            Change::Session(session) => script.arg("session").arg(session),
             Change::Floors(floors) => script.arg("floors").arg(floors),
             Change::Delete => script.arg("delete"),
         };

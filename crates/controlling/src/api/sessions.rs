@@ -1,39 +1,24 @@
 //! The `Sessions` service.
 
-use std::sync::Arc;
+use std::time::Duration;
 
-use talkburst_api::check;
 use talkburst_api::v1::{self, sessions_server::Sessions};
+use talkburst_api::{check, read};
 use talkburst_machines::FloorId;
 use talkburst_machines::controlling::{Join, LeaveReason, Settings};
-use talkburst_service::grpc::{self, Replies};
+use talkburst_machines::relay::Command;
+use talkburst_service::grpc::Replies;
+use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Response, Status};
 
+use super::{Api, Reply, page};
 use crate::membership::Stay;
-use crate::{Registry, view};
+use crate::registry::no_such_session;
+use crate::view;
 
-const DEFAULT_PAGE: u32 = 100;
-const MAX_PAGE: u32 = 1000;
-
-pub(crate) struct Api(pub(crate) Arc<Registry>);
-
-type Reply<T> = Result<Response<T>, Status>;
-
-impl Api {
-    /// Runs a change in a task of its own, so that a caller who gives up cannot leave it half done.
-    async fn change<M, T: Send + 'static, F: Future<Output = Result<T, Status>> + Send + 'static>(
-        &self,
-        request: Request<M>,
-        change: impl FnOnce(Arc<Registry>, M) -> F,
-    ) -> Reply<T> {
-        let allowed = grpc::time_allowed(&request);
-        let task = tokio::spawn(change(self.0.clone(), request.into_inner()));
-        grpc::within(allowed, async { task.await.map_err(|error| Status::internal(error.to_string()))? })
-            .await
-            .map(Response::new)
-    }
-}
+/// How long a session's details wait for the relay's measurements before they go without.
+const MEASURING_TIME: Duration = Duration::from_secs(1);
 
 /// Ending what is already gone is no error, or a retry would fail.
 fn unless_gone<T>(found: Result<T, Status>) -> Result<Option<T>, Status> {
@@ -46,9 +31,10 @@ fn unless_gone<T>(found: Result<T, Status>) -> Result<Option<T>, Status> {
 #[tonic::async_trait]
 impl Sessions for Api {
     type WatchSessionStream = Replies<v1::SessionEvent>;
+    type WatchInvitationsStream = Replies<v1::InvitationEvent>;
 
     async fn describe_server(&self, _: Request<v1::DescribeServerRequest>) -> Reply<v1::Server> {
-        let media_ip = self.0.link.media_ip()?.to_string();
+        let media_ip = self.0.shared.link.media_ip()?.to_string();
         Ok(Response::new(v1::Server { version: env!("CARGO_PKG_VERSION").to_owned(), media_ip }))
     }
 
@@ -58,7 +44,16 @@ impl Sessions for Api {
     ) -> Reply<v1::CreateSessionResponse> {
         self.change(request, |registry, request| async move {
             check::name(&request.name)?;
-            let settings = Settings::try_from(&request.settings.unwrap_or_default())?;
+            let mut settings = Settings::try_from(&request.settings.unwrap_or_default())?;
+            if let Some(group) = registry.shared.directory.group(&request.name) {
+                if ![&Settings::default(), &group.settings].contains(&&settings) {
+                    return Err(Status::failed_precondition(format!(
+                        "{:?} is a group, which has its own settings",
+                        request.name
+                    )));
+                }
+                settings = group.settings.clone();
+            }
             let (owned, created) = registry.create(&request.name, settings.clone()).await?;
             owned.read(|session| match session.record().settings == settings {
                 true => Ok(v1::CreateSessionResponse { session: Some(view::session(session, [])), created }),
@@ -76,17 +71,26 @@ impl Sessions for Api {
         request: Request<v1::ListSessionsRequest>,
     ) -> Reply<v1::ListSessionsResponse> {
         let v1::ListSessionsRequest { page_size, page_token } = request.into_inner();
-        let size = if page_size == 0 { DEFAULT_PAGE } else { page_size.min(MAX_PAGE) } as usize;
-        let page = self.0.page(&page_token, size + 1);
-        let next_page_token = page.get(size).map(|_| page[size - 1].lease.name.clone()).unwrap_or_default();
-        let sessions =
-            page.iter().take(size).map(|owned| owned.read(|session| view::session(session, []))).collect();
+        let (owned, next_page_token) =
+            page(page_size, |count| self.0.page(&page_token, count), |owned| &owned.lease.name);
+        let sessions = owned.iter().map(|owned| owned.read(|session| view::session(session, []))).collect();
         Ok(Response::new(v1::ListSessionsResponse { sessions, next_page_token }))
     }
 
     async fn get_session(&self, request: Request<v1::GetSessionRequest>) -> Reply<v1::Session> {
         let owned = self.0.find(&request.get_ref().name)?;
-        Ok(Response::new(owned.read(|session| view::session(session, session.participants().values()))))
+        let measured = tokio::time::timeout(
+            MEASURING_TIME,
+            owned.shared.link.call(&owned.lease, vec![Command::Measure]),
+        )
+        .await;
+        let mut session = owned.read(|session| view::session(session, session.participants().values()));
+        measured
+            .into_iter()
+            .flatten()
+            .flat_map(|reply| reply.quality)
+            .for_each(|quality| view::add_quality(&mut session, &quality));
+        Ok(Response::new(session))
     }
 
     async fn watch_session(
@@ -105,7 +109,7 @@ impl Sessions for Api {
         self.change(request, |registry, request| async move {
             let released = match unless_gone(registry.find(&request.name))? {
                 Some(owned) if [0, owned.lease.id.0].contains(&request.session_id) => {
-                    registry.release(&owned).await?
+                    registry.release(&owned, |_| true).await?
                 }
                 _ => false,
             };
@@ -116,11 +120,46 @@ impl Sessions for Api {
 
     async fn join_session(&self, request: Request<v1::JoinSessionRequest>) -> Reply<v1::Negotiation> {
         self.change(request, |registry, request| async move {
-            let v1::JoinSessionRequest { name, user, nick_name, privacy, offer, follow } = request;
+            let v1::JoinSessionRequest {
+                name,
+                user,
+                nick_name,
+                privacy,
+                offer,
+                follow,
+                invite,
+                dispatcher,
+                crisis,
+                session_id,
+            } = request;
             check::user(&user)?;
             check::nick_name(&nick_name)?;
             let nick_name = Some(nick_name).filter(|nick_name| !nick_name.is_empty());
-            registry.find(&name)?.join(Join { user, nick_name, privacy, follows: follow, offer }).await
+            let join = Join {
+                user,
+                nick_name,
+                privacy,
+                follows: follow,
+                offer,
+                dispatcher,
+                crisis,
+                ..Join::default()
+            };
+            let Some(group) = registry.shared.directory.group(&name).filter(|_| session_id == 0) else {
+                let owned =
+                    Some(registry.find(&name)?).filter(|owned| [0, owned.lease.id.0].contains(&session_id));
+                return owned.ok_or_else(|| no_such_session(&name))?.join(join, invite).await;
+            };
+            if !crisis {
+                registry.shared.directory.rights(&name, &join.user)?;
+            }
+            let owned = match registry.find(&name) {
+                Ok(owned) => owned,
+                Err(_) => registry.create(&name, group.settings.clone()).await?.0,
+            };
+            // A group always has a next session.
+            let ended = || Status::unavailable(format!("the session of {name:?} has just ended; try again"));
+            unless_gone(owned.join(join, invite).await)?.ok_or_else(ended)
         })
         .await
     }
@@ -166,5 +205,72 @@ impl Sessions for Api {
                 found.ok_or_else(|| Status::not_found(format!("session {name:?} has no floor {floor}")))?;
             Ok(Response::new(v1::RevokeFloorResponse { revoked: session.revoke(id, burst, now) }))
         })
+    }
+
+    async fn remove_stream(
+        &self,
+        request: Request<v1::RemoveStreamRequest>,
+    ) -> Reply<v1::RemoveStreamResponse> {
+        self.change(request, |registry, request| async move {
+            let stream = request.stream.parse().map_err(Status::invalid_argument)?;
+            Ok(v1::RemoveStreamResponse {
+                removed: registry.find(&request.name)?.remove_stream(stream).await?,
+            })
+        })
+        .await
+    }
+
+    async fn transfer_role(
+        &self,
+        request: Request<v1::TransferRoleRequest>,
+    ) -> Reply<v1::TransferRoleResponse> {
+        self.change(request, |registry, request| async move {
+            check::user(&request.user)?;
+            let role = read::<v1::Role, _>(request.role)?
+                .ok_or_else(|| Status::invalid_argument("role is required"))?;
+            registry
+                .find(&request.name)?
+                .transfer(role, &request.user)
+                .await
+                .map(|()| v1::TransferRoleResponse {})
+        })
+        .await
+    }
+
+    async fn invite_users(&self, request: Request<v1::InviteUsersRequest>) -> Reply<v1::InviteUsersResponse> {
+        self.change(request, |registry, v1::InviteUsersRequest { name, users, inviter }| async move {
+            if !inviter.is_empty() {
+                check::user(&inviter)?;
+            }
+            Ok(v1::InviteUsersResponse { unreachable: registry.find(&name)?.invite(users, &inviter).await? })
+        })
+        .await
+    }
+
+    async fn watch_invitations(
+        &self,
+        request: Request<v1::WatchInvitationsRequest>,
+    ) -> Reply<Self::WatchInvitationsStream> {
+        let v1::WatchInvitationsRequest { user, automatic } = request.into_inner();
+        check::user(&user)?;
+        let events = ReceiverStream::new(self.0.shared.invitations.watch(&user, automatic)?).map(Ok);
+        // The stream ends only if it has overflowed.
+        let overflow = tokio_stream::once(Err(Status::resource_exhausted("the watcher is too far behind")));
+        Ok(Response::new(self.0.process.until_stop(events.chain(overflow))))
+    }
+
+    async fn decline_invitation(
+        &self,
+        request: Request<v1::DeclineInvitationRequest>,
+    ) -> Reply<v1::DeclineInvitationResponse> {
+        self.change(request, |registry, v1::DeclineInvitationRequest { name, user }| async move {
+            check::user(&user)?;
+            let declined = match unless_gone(registry.find(&name))? {
+                Some(owned) => owned.decline(user).await,
+                None => false,
+            };
+            Ok(v1::DeclineInvitationResponse { declined })
+        })
+        .await
     }
 }

@@ -3,18 +3,26 @@
 use std::time::Duration;
 
 use talkburst_wire::mbcp::{
-    AckReason, Acknowledgement, DenyReason, Granted, Message, Priority, QueuePosition, Request, Revoke,
-    RevokeReason, Taken,
+    AckReason, Acknowledgement, Granted, Message, Priority, QueuePosition, Request, Revoke, RevokeReason,
+    Taken,
 };
 use talkburst_wire::sdp::FloorParameters;
-use talkburst_wire::{NtpTimestamp, SequenceNumber, Ssrc};
+use talkburst_wire::{NtpTimestamp, SequenceNumber};
 
+use super::{FloorRequest, Notification, RequestError, Talker};
 use crate::time::Deadlines;
+use crate::timers::seconds;
 use crate::{Time, Timer, Timers};
 
 /// How often a queued client asks where it stands. 6.2.9.6 has no timer, so a client that missed its turn would
 /// otherwise wait for good.
 const QUEUE_POLL: Duration = Duration::from_secs(5);
+
+/// The N of "T22 fired N times".
+const MAX_UNANSWERED: u8 = 3;
+/// How far behind, and how much later, a Taken or Idle can be and count as overtaken. A server that has restarted
+/// may count from lower.
+const OVERTAKEN: (i16, Duration) = (16, Duration::from_secs(2));
 
 /// The U states of a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +34,10 @@ pub enum State {
     PendingRequest,
     /// 6.2.9.6.
     Queued,
+    /// 6.2.5.9: the first packets of a call may be sent, before Granted.
+    LimitedSegment,
+    /// 6.2.5.10: the request is under way, and media may be sent already.
+    LocalGrant,
     /// 6.2.5.4.
     HasPermission,
     /// 6.2.5.6: send what is buffered, then release.
@@ -34,106 +46,27 @@ pub enum State {
     PendingRelease,
 }
 
-/// Who holds the floor (8.2).
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Talker {
-    /// The PoC Address, or an anonymous one.
-    pub address: String,
-    /// The Nick Name.
-    pub nick_name: Option<String>,
-    /// The source of its packets, if the server knew it.
-    pub ssrc: Option<Ssrc>,
-}
-
-/// What the user is told.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Notification {
-    /// The user may talk.
-    Granted {
-        /// For how long, if the server said.
-        limit: Option<Duration>,
-    },
-    /// The request waits.
-    Queued {
-        /// How many are ahead, if the server said.
-        ahead: Option<u16>,
-    },
-    /// The request is over without Granted or Deny: another talker was first, or the queue no longer holds it.
-    Passed,
-    /// The request was refused.
-    Denied {
-        /// Why.
-        reason: DenyReason,
-        /// The server's words; may be empty.
-        phrase: String,
-    },
-    /// The server did not answer the request.
-    TimedOut,
-    /// Time is nearly up (T17).
-    RevocationAlert,
-    /// The user must stop.
-    Revoked {
-        /// Why.
-        reason: RevokeReason,
-        /// How long to wait before asking again.
-        retry_after: Option<Duration>,
-    },
-    /// The user's release is complete.
-    Released,
-    /// Someone else has the floor.
-    Taken(Talker),
-    /// Nobody has the floor, or the talker has been silent for T13.
-    Idle,
-}
-
 /// What the driver must do.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum FloorOutput {
+pub(super) enum FloorOutput {
     /// Send this to the server.
     Send(Message),
     /// Tell the user.
     Notify(Notification),
 }
 
-/// What a user asks of the floor.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct FloorRequest {
-    /// Normal if absent. The server lowers it to the negotiated maximum.
-    pub priority: Option<Priority>,
-}
-
-/// Why the floor cannot be asked for now.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum RequestError {
-    /// The negotiated priority is "receive only".
-    #[error("this participant may only listen")]
-    ReceiveOnly,
-    /// T12 is running.
-    #[error("the last burst was too long; try again in {:.1} s", .0.as_secs_f64())]
-    RetryAfter(Duration),
-    /// A request, burst or release is under way.
-    #[error("the floor is already requested, held or being released")]
-    Busy,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Running {
-    T10,
-    T11,
+    /// T10, T11 or T21, as the state has it.
+    Repeat,
     T12,
     T13,
     T17,
+    T22,
     QueuePoll,
 }
 
 /// One floor, as one client sees it.
-///
-/// After each call that takes `&mut self`, drain [`poll_output`](Self::poll_output), and call
-/// [`handle_timeout`](Self::handle_timeout) at [`deadline`](Self::deadline).
 #[derive(Debug)]
 pub struct FloorClient {
     parameters: FloorParameters,
@@ -145,14 +78,21 @@ pub struct FloorClient {
     /// What the user was last told of others: `Some(None)` is idle.
     announced: Option<Option<Talker>>,
     queued_ahead: Option<u16>,
+    /// How many packets of the limited segment are left.
+    preload: u16,
+    ringing: bool,
+    unanswered: u8,
+    participants: u16,
+    /// The latest MBCP-sequence, and when it came.
+    sequence: Option<(SequenceNumber, Time)>,
     deadlines: Deadlines<Running>,
     outputs: std::collections::VecDeque<FloorOutput>,
 }
 
 impl FloorClient {
-    /// Starts in 'U: has no permission', with the parameters of the SDP answer.
-    pub fn new(parameters: FloorParameters, timers: Timers) -> Self {
-        Self {
+    /// Starts as the SDP answer says (6.2.5.1.1).
+    pub(super) fn new(parameters: FloorParameters, timers: Timers, now: Time) -> Self {
+        let mut client = Self {
             parameters,
             timers,
             state: State::NoPermission,
@@ -160,9 +100,42 @@ impl FloorClient {
             last_sent: None,
             announced: None,
             queued_ahead: None,
+            preload: parameters.preload.unwrap_or(0),
+            ringing: false,
+            unanswered: 0,
+            participants: 0,
+            sequence: None,
             deadlines: Deadlines::default(),
             outputs: std::collections::VecDeque::new(),
+        };
+        if parameters.granted {
+            client.granted(client.timers.granted(client.timers.get(Timer::T2)), now);
+        } else if parameters.implicit_request == Some(true) {
+            client.enter(if client.preload > 0 { State::LimitedSegment } else { State::PendingRequest }, now);
+            // The join was the first send, at the priority that the server gave it (6.4.5.1.1).
+            let priority = parameters.max_priority.map(|priority| priority.min(Priority::High));
+            client.pending = Some((Message::Request(Request { priority, ..Request::default() }), 1));
+            client.restart_repeat(now);
+        } else {
+            client.enter(State::NoPermission, now);
         }
+        client
+    }
+
+    pub(super) fn renegotiate(&mut self, parameters: FloorParameters) {
+        self.parameters = parameters;
+    }
+
+    /// While a call rings the server holds its requests, so its silence is no loss.
+    pub(super) fn set_ringing(&mut self, ringing: bool, now: Time) {
+        if std::mem::replace(&mut self.ringing, ringing) && !ringing {
+            self.restart_repeat(now);
+        }
+    }
+
+    /// P-count, as last told.
+    pub(super) fn participants(&self) -> u16 {
+        self.participants
     }
 
     /// The present state.
@@ -177,16 +150,17 @@ impl FloorClient {
 
     /// Whether media may be sent now.
     pub fn may_send(&self) -> bool {
-        matches!(self.state, State::HasPermission | State::PendingRevoke)
+        matches!(self.state, State::HasPermission | State::PendingRevoke | State::LocalGrant)
+            || (self.state == State::LimitedSegment && self.preload > 0)
     }
 
     /// The next thing to do.
-    pub fn poll_output(&mut self) -> Option<FloorOutput> {
+    pub(super) fn poll_output(&mut self) -> Option<FloorOutput> {
         self.outputs.pop_front()
     }
 
     /// The user presses the key (6.2.5.2.4, 6.2.9.1.2), or changes the priority of a queued request.
-    pub fn request(&mut self, request: &FloorRequest, now: Time) -> Result<(), RequestError> {
+    pub(super) fn request(&mut self, request: &FloorRequest, now: Time) -> Result<(), RequestError> {
         if self.parameters.max_priority == Some(Priority::ReceiveOnly) {
             return Err(RequestError::ReceiveOnly);
         }
@@ -200,49 +174,59 @@ impl FloorClient {
             priority: request.priority.filter(|_| self.parameters.max_priority.is_some()),
             // Each repeat keeps the time of the first (6.5.2).
             timestamp: self.parameters.timestamp.then(|| NtpTimestamp::from_unix(now.since_epoch())),
-            ..Request::default()
+            duration: request.duration.map(seconds),
+            text: request.text.clone(),
         };
         self.last_sent = None;
-        self.enter(State::PendingRequest);
+        // Media sent over a known talker would only be revoked.
+        let assumes =
+            self.parameters.local_grant && self.state == State::NoPermission && self.talker().is_none();
+        self.enter(if assumes { State::LocalGrant } else { State::PendingRequest }, now);
         self.repeat(Message::Request(request), 0, now);
         Ok(())
     }
 
-    /// Notes a packet that the driver sent, so that Release can name the last.
-    pub fn sent(&mut self, sequence: SequenceNumber) {
-        self.last_sent = Some(sequence);
+    /// Notes a packet that the driver sent, so that Release can name the last. Other streams give no number.
+    pub(super) fn sent(&mut self, sequence: Option<SequenceNumber>) {
+        self.last_sent = sequence.or(self.last_sent);
+        self.preload = self.preload.saturating_sub(1);
     }
 
     /// The user lets go of the key, or withdraws a request (6.2.5.3.7, 6.2.5.4.2, 6.2.5.6.5, 6.2.9.6.5).
-    pub fn release(&mut self, now: Time) {
+    pub(super) fn release(&mut self, now: Time) {
         if !matches!(self.state, State::NoPermission | State::PendingRelease) {
-            self.enter(State::PendingRelease);
-            self.repeat(Message::Release { last: self.last_sent }, 0, now);
+            let last = self.last_sent.filter(|_| self.state != State::LimitedSegment);
+            self.enter(State::PendingRelease, now);
+            self.repeat(Message::Release { last }, 0, now);
         }
     }
 
     /// Takes a message from the server.
-    pub fn handle_message(&mut self, message: Message, now: Time) {
-        use State::{HasPermission, PendingRelease, PendingRequest, Queued};
+    pub(super) fn handle_message(&mut self, message: Message, now: Time) {
+        use State::{HasPermission, LimitedSegment, LocalGrant, PendingRelease, PendingRequest, Queued};
         if let Message::Taken(Taken { expects_ack: true, .. }) = message {
             // In every state (6.1), though several clauses leave it out.
             let ack = Acknowledgement { subtype: message.subtype(), reason: AckReason::ACCEPTED };
             self.outputs.push_back(FloorOutput::Send(Message::Acknowledgement(ack)));
         }
+        if self.is_overtaken(&message, now) {
+            return;
+        }
+        let asks = matches!(self.state, PendingRequest | Queued | LocalGrant | LimitedSegment);
         match (message, self.state) {
-            (Message::Granted(granted), PendingRequest | Queued) => self.granted(granted, now),
-            (Message::Deny(deny), PendingRequest | Queued) => {
-                self.finish(Notification::Denied { reason: deny.reason, phrase: deny.phrase });
+            (Message::StillAliveAck, _) => self.unanswered = 0,
+            (Message::Granted(granted), _) if asks => self.granted(granted, now),
+            (Message::Deny(deny), _) if asks => {
+                self.finish(Notification::Denied { reason: deny.reason, phrase: deny.phrase }, now);
             }
-            (Message::QueueStatus(status), PendingRequest | Queued) => {
-                self.queue_status(status.position, now)
-            }
-            (Message::Revoke(revoke), HasPermission) => self.revoked(revoke, now),
+            (Message::QueueStatus(status), _) if asks => self.queue_status(status.position, now),
+            (Message::Revoke(revoke), HasPermission | LimitedSegment) => self.revoked(revoke, now),
             (Message::Revoke(revoke), PendingRelease) => self.start_t12(revoke, now),
             // With the floor in hand, these can only be older than its Granted.
             (Message::Taken(_) | Message::Idle { .. }, HasPermission) => {}
             (Message::Taken(taken), _) => {
                 self.deadlines.stop(&[Running::T12]);
+                self.participants = taken.participants.unwrap_or(0);
                 self.another_talks(now);
                 self.announce(Some(Talker {
                     address: taken.address,
@@ -253,8 +237,8 @@ impl FloorClient {
             (Message::Idle { .. }, state) => {
                 self.deadlines.stop(&[Running::T12, Running::T13]);
                 match state {
-                    Queued => self.finish(Notification::Passed),
-                    PendingRelease | State::PendingRevoke => self.finish(Notification::Released),
+                    Queued => self.finish(Notification::Passed, now),
+                    PendingRelease | State::PendingRevoke => self.finish(Notification::Released, now),
                     _ => {}
                 }
                 self.announce(None);
@@ -264,7 +248,7 @@ impl FloorClient {
     }
 
     /// Notes a packet from another talker. Returns whether to render it.
-    pub fn handle_media(&mut self, now: Time) -> bool {
+    pub(super) fn handle_media(&mut self, now: Time) -> bool {
         let render = self.state != State::HasPermission;
         if render {
             self.another_talks(now);
@@ -273,15 +257,17 @@ impl FloorClient {
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
-    pub fn deadline(&self) -> Option<Time> {
+    pub(super) fn deadline(&self) -> Option<Time> {
         self.deadlines.earliest()
     }
 
     /// Fires the timers that are due.
-    pub fn handle_timeout(&mut self, now: Time) {
+    pub(super) fn handle_timeout(&mut self, now: Time) {
         while let Some(timer) = self.deadlines.expire(now) {
             match timer {
-                Running::T10 | Running::T11 => {
+                Running::Repeat if self.ringing => {}
+                Running::T22 => self.t22_fired(now),
+                Running::Repeat => {
                     if let Some((message, sent)) = self.pending.take() {
                         self.repeat(message, sent, now);
                     }
@@ -297,23 +283,62 @@ impl FloorClient {
         }
     }
 
-    /// Sends Request or Release once more, or gives up (6.2.5.3.5, 6.2.5.5.2).
+    /// Sends Request or Release once more, or gives up (6.2.5.3.5, 6.2.5.5.2, 6.2.5.9.6).
     fn repeat(&mut self, message: Message, sent: u8, now: Time) {
-        let (running, timer, given_up) = match message {
-            Message::Release { .. } => (Running::T10, Timer::T10, Notification::Released),
-            _ => (Running::T11, Timer::T11, Notification::TimedOut),
-        };
-        if sent >= self.timers.attempts(timer) {
-            return self.finish(given_up);
+        if sent >= self.timers.attempts(self.repeat_timer()) {
+            let releases = self.state == State::PendingRelease;
+            return self.finish(if releases { Notification::Released } else { Notification::TimedOut }, now);
         }
         self.outputs.push_back(FloorOutput::Send(message.clone()));
         self.pending = Some((message, sent + 1));
-        self.deadlines.start(running, now + self.timers.get(timer));
+        self.restart_repeat(now);
+    }
+
+    fn repeat_timer(&self) -> Timer {
+        match self.state {
+            State::PendingRelease => Timer::T10,
+            State::LimitedSegment => Timer::T21,
+            _ => Timer::T11,
+        }
+    }
+
+    fn restart_repeat(&mut self, now: Time) {
+        if self.pending.is_some() {
+            self.deadlines.start(Running::Repeat, now + self.timers.get(self.repeat_timer()));
+        }
+    }
+
+    /// 6.2.5.2.8 and 6.2.5.2.9.
+    fn t22_fired(&mut self, now: Time) {
+        self.deadlines.start(Running::T22, now + self.timers.get(Timer::T22));
+        self.unanswered = self.unanswered.saturating_add(1);
+        if self.unanswered > MAX_UNANSWERED {
+            self.notify(Notification::ServerLost);
+        } else {
+            self.outputs.push_back(FloorOutput::Send(Message::StillAlive));
+        }
+    }
+
+    /// Whether a later Taken or Idle has come already (6.5.1.2.13).
+    fn is_overtaken(&mut self, message: &Message, now: Time) -> bool {
+        let (Message::Taken(Taken { sequence: Some(sequence), .. })
+        | Message::Idle { sequence: Some(sequence) }) = *message
+        else {
+            return false;
+        };
+        let overtaken = self.sequence.is_some_and(|(latest, came)| {
+            (1..=OVERTAKEN.0).contains(&latest.since(SequenceNumber(sequence)))
+                && now.since(came) < OVERTAKEN.1
+        });
+        if !overtaken {
+            self.sequence = Some((SequenceNumber(sequence), now));
+        }
+        overtaken
     }
 
     /// 6.2.5.3.1 and 6.2.9.6.3.
     fn granted(&mut self, granted: Granted, now: Time) {
-        self.enter(State::HasPermission);
+        self.enter(State::HasPermission, now);
         self.deadlines.stop(&[Running::T13]);
         self.announced = None;
         let known = |seconds: &u16| *seconds != u16::MAX;
@@ -342,7 +367,7 @@ impl FloorClient {
         if self.state != State::Queued || self.queued_ahead != ahead {
             self.notify(Notification::Queued { ahead });
         }
-        self.enter(State::Queued);
+        self.enter(State::Queued, now);
         self.queued_ahead = ahead;
         self.deadlines.start(Running::QueuePoll, now + QUEUE_POLL);
     }
@@ -356,7 +381,7 @@ impl FloorClient {
             RevokeReason::ONLY_ONE_USER | RevokeReason::NO_RESOURCES | RevokeReason::NO_PERMISSION => {
                 self.release(now)
             }
-            _ => self.enter(State::PendingRevoke),
+            _ => self.enter(State::PendingRevoke, now),
         }
     }
 
@@ -372,10 +397,11 @@ impl FloorClient {
         // A pre-emptor is bound to hear the talker that it displaces, queuing or not.
         let preempts = matches!(&self.pending, Some((Message::Request(r), _)) if r.priority == Some(Priority::Preemptive));
         match self.state {
-            State::PendingRequest if !self.parameters.queuing && !preempts => {
-                self.finish(Notification::Passed)
+            State::LocalGrant if self.parameters.queuing || preempts => self.state = State::PendingRequest,
+            State::PendingRequest | State::LocalGrant if !self.parameters.queuing && !preempts => {
+                self.finish(Notification::Passed, now)
             }
-            State::PendingRelease | State::PendingRevoke => self.finish(Notification::Released),
+            State::PendingRelease | State::PendingRevoke => self.finish(Notification::Released, now),
             _ => {}
         }
     }
@@ -388,16 +414,19 @@ impl FloorClient {
     }
 
     /// Returns to 'U: has no permission'.
-    fn finish(&mut self, why: Notification) {
-        self.enter(State::NoPermission);
+    fn finish(&mut self, why: Notification, now: Time) {
+        self.enter(State::NoPermission, now);
         self.notify(why);
     }
 
     /// Changes state, and stops the timers that belong to one state.
-    fn enter(&mut self, state: State) {
+    fn enter(&mut self, state: State, now: Time) {
         self.state = state;
         self.pending = None;
-        self.deadlines.stop(&[Running::T10, Running::T11, Running::T17, Running::QueuePoll]);
+        self.deadlines.stop(&[Running::Repeat, Running::T17, Running::T22, Running::QueuePoll]);
+        if state == State::NoPermission && self.parameters.still_alive {
+            self.deadlines.start(Running::T22, now + self.timers.get(Timer::T22));
+        }
     }
 
     fn notify(&mut self, notification: Notification) {

@@ -1,5 +1,12 @@
-//! The PoC Client (6.2).
+//! The PoC Client (6.2): an [`Endpoint`] and the machines in it.
 
+mod endpoint;
 mod floor;
+mod moderator;
+mod notification;
+mod reports;
 
-pub use floor::{FloorClient, FloorOutput, FloorRequest, Notification, RequestError, State, Talker};
+pub use endpoint::{Endpoint, Event, Media, Payload};
+pub use floor::{FloorClient, State};
+pub use moderator::{Decision, ModeratorNews, Waiting};
+pub use notification::{FloorRequest, Notification, RequestError, Talker};

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use talkburst_wire::SequenceNumber;
 
+use super::buffer::Buffer;
 use super::{Edge, GateCommand};
 use crate::{ParticipantId, Time};
 
@@ -18,6 +19,8 @@ const WINDOW: u16 = 64;
 pub(super) struct Gate {
     open: Option<Open>,
     tail: Option<Tail>,
+    /// The talker before the present one.
+    previous: Option<ParticipantId>,
     /// Counts openings and closings.
     generation: u32,
 }
@@ -32,6 +35,9 @@ struct Open {
     seen: Option<Seen>,
     last: Option<SequenceNumber>,
     last_reported: bool,
+    buffer: Option<Box<Buffer>>,
+    shut: bool,
+    vital: bool,
 }
 
 /// The packets that have passed: bit `n` of `bits` stands for `highest - n`.
@@ -66,6 +72,28 @@ impl Gate {
         self.generation
     }
 
+    pub(super) fn talker(&self) -> Option<ParticipantId> {
+        self.open.as_ref().map(|open| open.talker)
+    }
+
+    pub(super) fn burst(&self) -> Option<u64> {
+        self.open.as_ref().map(|open| open.burst)
+    }
+
+    pub(super) fn is_vital(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| open.vital)
+    }
+
+    /// Whether this is the present talker or the one before.
+    pub(super) fn is_recent(&self, id: ParticipantId) -> bool {
+        [self.talker(), self.previous].contains(&Some(id))
+    }
+
+    /// Where admitted packets go, as long as there is one.
+    pub(super) fn buffer(&mut self) -> Option<&mut Buffer> {
+        self.open.as_mut()?.buffer.as_deref_mut()
+    }
+
     pub(super) fn apply(&mut self, command: GateCommand, now: Time, edge: impl FnOnce(Edge)) {
         match (command, &mut self.open) {
             // An owner that rebuilds the session may have missed the burst's edges.
@@ -76,7 +104,7 @@ impl Gate {
                     edge(Edge::FirstMedia(burst));
                 }
             }
-            (GateCommand::Open { talker, burst, t1 }, _) => {
+            (GateCommand::Open { talker, burst, t1, hold, vital }, _) => {
                 self.close(now);
                 let silence_at = Some(now + t1);
                 self.open = Some(Open {
@@ -88,6 +116,9 @@ impl Gate {
                     seen: None,
                     last: None,
                     last_reported: false,
+                    buffer: hold.then(|| Box::new(Buffer::new())),
+                    shut: false,
+                    vital,
                 });
             }
             (GateCommand::Close, _) => self.close(now),
@@ -96,6 +127,14 @@ impl Gate {
                 open.silence_at.get_or_insert(now + open.t1);
                 open.check_last(edge);
             }
+            (GateCommand::Drain, Some(open)) => {
+                open.buffer.iter_mut().for_each(|buffer| buffer.drain(now));
+                open.buffer.take_if(|buffer| buffer.is_drained());
+                if open.buffer.is_none() {
+                    edge(Edge::Drained(open.burst));
+                }
+            }
+            (GateCommand::Shut, Some(open)) => (open.shut, open.silence_at) = (true, None),
             (GateCommand::RestartT1, Some(open)) => open.silence_at = Some(now + open.t1),
             (GateCommand::SuspendT1, Some(open)) => open.silence_at = None,
             (_, None) => {}
@@ -104,6 +143,7 @@ impl Gate {
 
     fn close(&mut self, now: Time) {
         self.generation = self.generation.wrapping_add(1);
+        self.previous = self.talker().or(self.previous);
         if let Some(Open { talker, last: Some(last), seen, .. }) = self.open.take() {
             let missing = seen.map_or(u64::MAX, |seen| seen.missing_up_to(last));
             self.tail = Some(Tail { talker, last, missing, ended: now });
@@ -128,6 +168,9 @@ impl Gate {
             });
             return if late { Verdict::Late } else { Verdict::Unpermitted };
         };
+        if open.shut {
+            return Verdict::Late;
+        }
         // Only what was still owed is dropped, so a client that numbers each burst afresh loses nothing.
         if let Some(tail) = tail
             && let Some(behind) = behind(tail)
@@ -149,12 +192,17 @@ impl Gate {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.open.as_ref()?.silence_at
+        let open = self.open.as_ref()?;
+        open.buffer.iter().filter_map(|buffer| buffer.deadline()).chain(open.silence_at).min()
     }
 
     /// Silence is reported again every T1, until the owner closes the gate.
-    pub(super) fn handle_timeout(&mut self, now: Time, edge: impl FnOnce(Edge)) {
-        if let Some(open) = self.open.as_mut().filter(|open| open.silence_at.is_some_and(|at| at <= now)) {
+    pub(super) fn handle_timeout(&mut self, now: Time, mut edge: impl FnMut(Edge)) {
+        let Some(open) = &mut self.open else { return };
+        if open.buffer.take_if(|buffer| buffer.is_drained()).is_some() {
+            edge(Edge::Drained(open.burst));
+        }
+        if open.silence_at.is_some_and(|at| at <= now) {
             open.silence_at = Some(now + open.t1);
             edge(Edge::Silence(open.burst));
         }

@@ -1,14 +1,20 @@
 //! The relay's logic: which datagram goes where. It knows gates and legs, and no floor rules.
 
+mod buffer;
 mod call;
 mod fanout;
 mod gate;
+mod load;
 mod ports;
 mod protocol;
 mod switch;
 
 pub use ports::Socket;
 pub use protocol::{
-    Batch, Command, Control, Edge, Failure, GateCommand, Leg, Notice, Party, Recipients, Reply, Report,
+    Batch, Command, Control, Edge, Failure, Flow, GateCommand, Leg, Notice, Party, Quality, Recipients,
+    Reply, Report,
 };
 pub use switch::{Counter, LinkId, Switch, Wire};
+
+/// The largest datagram that is forwarded: 400 ms of G.711 with room for headers.
+pub const MAX_DATAGRAM: usize = 4096;

@@ -18,6 +18,11 @@ impl Socket {
     pub(super) fn is_rtp(self) -> bool {
         self.0.is_multiple_of(2)
     }
+
+    /// The second socket of this one's pair.
+    pub(super) fn control(self) -> Self {
+        Self(self.0 | 1)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +44,7 @@ pub(super) struct Claim {
 
 impl Claim {
     pub(super) fn control(&self) -> Socket {
-        Socket(self.rtp.0 + 1)
+        self.rtp.control()
     }
 
     /// An unspecified address is a hold, and no packet comes from it.
@@ -109,7 +114,7 @@ impl Ports {
         Ok(claim)
     }
 
-    pub(super) fn hold(&mut self, claim: &Claim) {
+    fn hold(&mut self, claim: &Claim) {
         self.routes.extend(claim.routes().map(|route| (route, claim.key)));
         self.users.insert((claim.rtp, claim.user), claim.key);
     }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use talkburst_wire::mbcp::Dialect;
 use talkburst_wire::sdp::StreamId;
-use talkburst_wire::{PayloadType, SequenceNumber};
+use talkburst_wire::{PayloadType, SequenceNumber, Ssrc};
 
-use crate::{FloorId, ParticipantId, SessionId};
+use crate::{FloorId, ParticipantId, QoeProfile, SessionId};
 
 /// Commands for one session, carried out in order with no packet in between.
 #[derive(Clone, Debug, PartialEq)]
@@ -26,7 +26,12 @@ pub struct Batch {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
     /// Creates the session, or removes its parties so that the batch can set them afresh.
-    Open,
+    Open {
+        /// The server's own, for receiver reports.
+        ssrc: Ssrc,
+        /// Its place in the order of shedding.
+        qoe: QoeProfile,
+    },
     /// Forgets the session.
     Close,
     /// Finds and holds a port for each leg, keeping the leg's own if it can. Nothing flows on them yet.
@@ -35,6 +40,8 @@ pub enum Command {
     Set(Party),
     /// Forgets a participant.
     Remove(ParticipantId),
+    /// Asks for [`Reply::quality`].
+    Measure,
     /// Works a floor's gate.
     Gate(FloorId, GateCommand),
     /// Sends a floor message.
@@ -75,6 +82,10 @@ pub struct Party {
     pub id: ParticipantId,
     /// No two legs of one user share a port (5.2.1).
     pub user: String,
+    /// The CNAME that others see in its sender reports.
+    pub shown_as: String,
+    /// An Ordinary Participant of a 1-many-1 session.
+    pub ordinary: bool,
     /// At most one for each stream.
     pub legs: Vec<Leg>,
 }
@@ -92,6 +103,10 @@ pub struct Leg {
     pub rtcp: SocketAddr,
     /// The client's number for the stream's codec. Without one it neither sends nor receives.
     pub payload_type: Option<PayloadType>,
+    /// The codec's timestamp units per second.
+    pub clock_rate: u32,
+    /// Its media may come a moment before its gate opens, and is kept until then.
+    pub local_grant: bool,
     /// False on hold.
     pub receives: bool,
     /// The floor whose gate guards the stream.
@@ -120,9 +135,17 @@ pub enum GateCommand {
         burst: u64,
         /// How long a silence to report.
         t1: Duration,
+        /// Buffers the media until [`Drain`](Self::Drain).
+        hold: bool,
+        /// The burst is never shed.
+        vital: bool,
     },
-    /// Admits nobody.
+    /// Admits nobody, and discards what is buffered.
     Close,
+    /// Starts to play the buffer out. Once it is empty, media passes straight through.
+    Drain,
+    /// Admits nothing more, while the buffer plays out.
+    Shut,
     /// Reports when this packet, or a later one, has passed.
     AwaitLast(SequenceNumber),
     /// Starts T1 afresh.
@@ -140,8 +163,12 @@ pub enum Edge {
     LastMedia(u64),
     /// T1 has expired.
     Silence(u64),
-    /// This participant sends without the floor.
-    Unpermitted(ParticipantId),
+    /// The buffer has been played out.
+    Drained(u64),
+    /// The burst's media is being discarded.
+    Congested(u64),
+    /// This participant sends without the floor, from this source.
+    Unpermitted(ParticipantId, Ssrc),
 }
 
 /// Input for a session's floors.
@@ -155,6 +182,8 @@ pub enum Report {
         floor: FloorId,
         /// As received.
         datagram: Vec<u8>,
+        /// The relay has no room for a new burst of this session.
+        congested: bool,
     },
     /// A gate saw a change.
     Edge(FloorId, Edge),
@@ -179,6 +208,34 @@ pub enum Notice {
 pub struct Reply {
     /// The ports of the last [`Command::Reserve`].
     pub ports: Vec<u16>,
+    /// For [`Command::Measure`]: each leg of which anything is known.
+    pub quality: Vec<Quality>,
+}
+
+/// How one leg's network path performs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Quality {
+    /// Whose leg.
+    pub participant: ParticipantId,
+    /// Which leg.
+    pub stream: StreamId,
+    /// From the client, as the relay measures it.
+    pub sent: Option<Flow>,
+    /// To the client, by its latest receiver report.
+    pub received: Option<Flow>,
+    /// Between the relay and the client.
+    pub round_trip: Option<Duration>,
+}
+
+/// Loss and jitter in one direction.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Flow {
+    /// Packets lost.
+    pub lost: u32,
+    /// The same in 256ths of those expected.
+    pub fraction_lost: u8,
+    /// Interarrival jitter.
+    pub jitter: Duration,
 }
 
 /// Why a batch, or a part of it, was not carried out.

@@ -1,9 +1,9 @@
 use std::net::UdpSocket;
 
 use talkburst_machines::relay::{Command, GateCommand, Leg, Party};
-use talkburst_machines::{FloorId, ParticipantId};
-use talkburst_wire::PayloadType;
+use talkburst_machines::{FloorId, ParticipantId, QoeProfile};
 use talkburst_wire::sdp::StreamId;
+use talkburst_wire::{PayloadType, Ssrc};
 
 use super::*;
 use crate::{IoPath, PortRange};
@@ -18,6 +18,7 @@ fn worker_on_free_ports(ip: &str, io: IoPath) -> (Worker, Handle, SocketAddr) {
             media_ip: ip.parse().unwrap(),
             media_ports: PortRange(ports.clone()),
             workers: None,
+            worker_rate: None,
             io,
         };
         let (worker, handle) = Worker::bind(&options, ports).ok()?;
@@ -29,7 +30,7 @@ fn worker_on_free_ports(ip: &str, io: IoPath) -> (Worker, Handle, SocketAddr) {
 fn forwards_without_allocating(ip: &str, io: IoPath) {
     let (mut worker, handle, relay) = worker_on_free_ports(ip, io);
     let clients: Vec<UdpSocket> = (0..=LISTENERS).map(|_| UdpSocket::bind((ip, 0)).unwrap()).collect();
-    let mut commands = vec![Command::Open];
+    let mut commands = vec![Command::Open { ssrc: Ssrc(1), qoe: QoeProfile::Basic }];
     for (id, client) in (0..).zip(&clients) {
         client.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
         let address = client.local_addr().unwrap();
@@ -39,13 +40,27 @@ fn forwards_without_allocating(ip: &str, io: IoPath) {
             rtp: address,
             rtcp: address,
             payload_type: Some(PayloadType(0)),
+            clock_rate: 8000,
+            local_grant: false,
             receives: true,
             floor: Some(FloorId::SPEECH),
             control: None,
         };
-        commands.push(Command::Set(Party { id: ParticipantId(id), user: id.to_string(), legs: vec![leg] }));
+        commands.push(Command::Set(Party {
+            id: ParticipantId(id),
+            user: id.to_string(),
+            shown_as: String::new(),
+            ordinary: false,
+            legs: vec![leg],
+        }));
     }
-    let open = GateCommand::Open { talker: ParticipantId(0), burst: 1, t1: Duration::from_secs(600) };
+    let open = GateCommand::Open {
+        talker: ParticipantId(0),
+        burst: 1,
+        t1: Duration::from_secs(600),
+        hold: false,
+        vital: false,
+    };
     commands.push(Command::Gate(FloorId::SPEECH, open));
     let batch = Batch { session: SessionId(1), epoch: 1, call: 0, commands };
     assert!(handle.inputs.try_send(Input::Batch(LinkId(1), batch)).is_ok());

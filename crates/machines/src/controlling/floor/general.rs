@@ -4,27 +4,50 @@ use std::time::Duration;
 
 use talkburst_wire::SequenceNumber;
 use talkburst_wire::mbcp::{Granted, Message, Revoke, RevokeReason, Taken};
+use talkburst_wire::sdp::Scheme;
 
 use super::{
-    Burst, BurstEnd, Exception, Floor, FloorEvent, General, MAX_REPEATS, Output, QueuedRequest, Running,
+    Burst, BurstEnd, Exception, Floor, FloorEvent, General, Grant, MAX_REPEATS, Output, QueuedRequest,
+    Running,
 };
 use crate::relay::{GateCommand, Recipients};
+use crate::timers::seconds;
 use crate::{ParticipantId, Timer};
+
+/// How many bursts back the fair scheme looks.
+const FAIR_MEMORY: usize = 64;
 
 impl Floor {
     /// 6.4.4.2.1, with an empty queue.
     pub(super) fn enter_idle(&mut self, released: Option<ParticipantId>) {
         self.state.general = General::Idle { repeats: 0, released };
+        self.next_sequence();
         self.send_idle(0);
         self.start(Running::T4, Timer::T4);
     }
 
-    /// Sends Idle to all but the penalised (6.4.5.6.1), and starts T7 if repeats are left.
-    fn send_idle(&mut self, repeats: u8) {
+    /// Taken or Idle, and everyone who is to be told.
+    pub(in crate::controlling) fn announcement(&self) -> (Recipients, Message) {
         let penalised =
             self.state.exceptions.iter().filter(|(_, exception)| **exception == Exception::Penalised);
-        let recipients = Recipients::AllExcept(penalised.map(|(&id, _)| id).collect());
-        self.outputs.push(Output::Send(recipients, self.idle()));
+        // Idle is not for the penalised (6.4.5.6.1), and would end the wait of those who are queued with the
+        // moderator (6.2.9.6.7).
+        let referred = self.state.referred.iter().map(|referred| referred.request.participant);
+        let left_out = match self.burst() {
+            Some(burst) => vec![burst.talker],
+            None => penalised.map(|(&id, _)| id).chain(referred).collect(),
+        };
+        (Recipients::AllExcept(left_out), self.floor_status())
+    }
+
+    fn announce(&mut self) {
+        let (recipients, message) = self.announcement();
+        self.outputs.push(Output::Send(recipients, message));
+    }
+
+    /// Sends Idle, and starts T7 if repeats are left.
+    fn send_idle(&mut self, repeats: u8) {
+        self.announce();
         if repeats < self.settings.idle_repeats {
             self.state.deadlines.start(Running::T7, self.now + self.settings.timers.t7(repeats));
         }
@@ -46,12 +69,17 @@ impl Floor {
     }
 
     /// 6.4.4.3.1. The gate opens before Granted leaves, so the first syllable is never clipped.
-    pub(super) fn enter_taken(&mut self, request: QueuedRequest) {
-        let QueuedRequest { participant: talker, ssrc, priority, .. } = request;
+    pub(super) fn enter_taken(&mut self, request: QueuedRequest, grant: Grant) {
+        let QueuedRequest { participant: talker, ssrc, priority, duration, .. } = request;
         self.state.deadlines.stop(&[Running::T4, Running::T7, Running::T8(talker)]);
         self.state.exceptions.remove(&talker);
         self.state.bursts += 1;
-        self.state.general = General::Burst(Burst {
+        self.next_sequence();
+        if self.settings.scheme == Scheme::Fair {
+            self.state.talkers.push_back(talker);
+            self.state.talkers.drain(..self.state.talkers.len().saturating_sub(FAIR_MEMORY));
+        }
+        let burst = Burst {
             talker,
             ssrc,
             priority,
@@ -60,15 +88,56 @@ impl Floor {
             revoked: None,
             repeats: 0,
             media_started: false,
-        });
-        self.gate(self.open_gate(talker));
-        self.send(talker, self.granted());
-        self.outputs.push(Output::Send(Recipients::AllExcept(vec![talker]), self.floor_status()));
+            grant,
+            duration,
+            buffered: self.is_calling(talker),
+            draining: false,
+            ending: None,
+        };
+        self.gate(self.open_gate(&burst));
+        self.state.general = General::Burst(burst);
+        if grant == Grant::Message {
+            self.send(talker, self.granted());
+        }
+        self.announce();
         self.event(talker, FloorEvent::Granted { burst: self.state.bursts, priority });
     }
 
-    pub(super) fn open_gate(&self, talker: ParticipantId) -> GateCommand {
-        GateCommand::Open { talker, burst: self.state.bursts, t1: self.settings.timers.get(Timer::T1) }
+    /// Starts T20, for a client that was waiting and so no longer repeats its Request.
+    pub(super) fn repeat_granted(&mut self) {
+        self.start(Running::T20, Timer::T20);
+    }
+
+    pub(super) fn open_gate(&self, burst: &Burst) -> GateCommand {
+        GateCommand::Open {
+            talker: burst.talker,
+            burst: self.state.bursts,
+            t1: self.settings.timers.get(Timer::T1),
+            hold: burst.buffered,
+            vital: self.is_crisis(burst.talker),
+        }
+    }
+
+    /// 6.5.1.2.13: 0 is not used.
+    fn next_sequence(&mut self) {
+        if self.settings.sequence_numbers {
+            self.state.sequence = self.state.sequence.wrapping_add(1).max(1);
+        }
+    }
+
+    fn sequence(&self) -> Option<u16> {
+        Some(self.state.sequence).filter(|&sequence| sequence > 0)
+    }
+
+    /// The burst's T2 (6.4.4.2.2 step 4.c). An alert gets all the time that it asks for.
+    fn t2(&self) -> Duration {
+        let asked =
+            self.burst().and_then(|burst| Some((Duration::from_secs(burst.duration?.into()), burst.talker)));
+        match asked {
+            Some((asked, talker)) if self.is_crisis(talker) => asked,
+            Some((asked, _)) => asked.min(self.settings.longest_request()),
+            None => self.settings.timers.get(Timer::T2),
+        }
     }
 
     /// 6.4.4.3.4.
@@ -76,9 +145,9 @@ impl Floor {
         self.state.deadlines.stop(&[Running::T20]);
         if let Some(burst) = self.burst_mut()
             && !std::mem::replace(&mut burst.media_started, true)
-            && burst.revoked.is_none()
+            && (burst.revoked, burst.ending) == (None, None)
         {
-            self.start(Running::T2, Timer::T2);
+            self.state.deadlines.start(Running::T2, self.now + self.t2());
         }
     }
 
@@ -103,8 +172,12 @@ impl Floor {
 
     /// 6.4.4.3.5 and 6.4.4.5.3. Only the relay knows whether the last packet has passed, so it is asked.
     pub(super) fn release(&mut self, last: Option<SequenceNumber>) {
-        let Some(burst) = self.burst_mut() else { return };
-        let Some(last) = last else { return self.end_burst(BurstEnd::Released) };
+        let Some(burst) = self.burst_mut().filter(|burst| burst.ending.is_none()) else { return };
+        // A caller that gives up before it is granted has said nothing (6.2.5.9.7).
+        burst.buffered &= burst.grant != Grant::Preload;
+        let Some(last) = last.filter(|_| burst.grant != Grant::Preload) else {
+            return self.end_burst(BurstEnd::Released);
+        };
         burst.last = Some(last);
         let talker = burst.talker;
         self.state.deadlines.stop(&[Running::T8(talker), Running::T20]);
@@ -116,7 +189,10 @@ impl Floor {
         let Some(burst) = self.burst_mut().filter(|burst| burst.revoked.is_none()) else { return false };
         burst.revoked = Some(reason);
         burst.repeats = 0;
-        let (talker, released) = (burst.talker, burst.last.is_some());
+        if burst.grant == Grant::Preload {
+            burst.grant = Grant::Message;
+        }
+        let (talker, released) = (burst.talker, burst.last.is_some() || burst.ending.is_some());
         self.state.deadlines.stop(&[Running::T2, Running::T20]);
         self.start(Running::T3, Timer::T3);
         if !released {
@@ -130,8 +206,20 @@ impl Floor {
 
     /// Leaves any of the burst's states for the next in the queue (6.4.4.2.5), or for idle.
     pub(super) fn end_burst(&mut self, cause: BurstEnd) {
-        let Some(&Burst { talker, revoked, last, .. }) = self.burst() else { return };
-        self.state.deadlines.stop(&[Running::T2, Running::T3, Running::T8(talker), Running::T20]);
+        let Some(&Burst { talker, revoked, last, buffered, .. }) = self.burst() else { return };
+        self.state.deadlines.stop(&[Running::T2, Running::T8(talker), Running::T20]);
+        // 6.4.4.8. A talker that stopped in time is heard out. If the floor is wanted, the buffer has only until T3.
+        if let Some(burst) =
+            self.burst_mut().filter(|_| buffered && matches!(cause, BurstEnd::Released | BurstEnd::Silence))
+        {
+            burst.ending.get_or_insert(cause);
+            if revoked == Some(RevokeReason::TOO_LONG) {
+                self.state.deadlines.stop(&[Running::T3]);
+                self.burst_mut().into_iter().for_each(|burst| burst.revoked = None);
+            }
+            return self.gate(GateCommand::Shut);
+        }
+        self.state.deadlines.stop(&[Running::T3]);
         self.event(talker, FloorEvent::Ended { burst: self.state.bursts, cause });
 
         // Only a talker who talked too long and then ignored Revoke pays with T9 (6.4.5.5.3).
@@ -141,8 +229,8 @@ impl Floor {
         }
 
         if let Some(next) = self.state.queue.pop() {
-            self.enter_taken(next);
-            self.start(Running::T20, Timer::T20);
+            self.enter_taken(next, Grant::Message);
+            self.repeat_granted();
             self.report_positions();
         } else {
             self.gate(GateCommand::Close);
@@ -152,18 +240,14 @@ impl Floor {
     }
 
     pub(super) fn granted(&self) -> Message {
-        let timers = &self.settings.timers;
-        let (t2, t17) = (timers.get(Timer::T2), timers.get(Timer::T17));
-        let alert_margin = (!t17.is_zero() && t17 < t2).then(|| seconds(t2) - seconds(t17));
         Message::Granted(Granted {
-            stop_talking: seconds(t2),
             participants: Some(self.p_count()),
-            alert_margin,
+            ..self.settings.timers.granted(self.t2())
         })
     }
 
     fn idle(&self) -> Message {
-        Message::Idle { sequence: None }
+        Message::Idle { sequence: self.sequence() }
     }
 
     /// Taken or Idle, whichever is true. Every Taken is built here, so none can leak a private address.
@@ -181,7 +265,7 @@ impl Floor {
             participants: Some(self.p_count()),
             privacy: talker.privacy,
             anonymous_identity: talker.privacy.then(|| talker.address.clone()),
-            sequence: None,
+            sequence: self.sequence(),
         })
     }
 
@@ -194,9 +278,4 @@ impl Floor {
     fn p_count(&self) -> u16 {
         self.members.len().try_into().unwrap_or(u16::MAX)
     }
-}
-
-/// Whole seconds for a message, rounded up since 0 means "unknown".
-fn seconds(duration: Duration) -> u16 {
-    duration.as_millis().div_ceil(1000).min(65_534) as u16
 }

@@ -4,19 +4,24 @@
 //! "not permitted". Only the two exceptions are stored, so a floor change costs the same in any size of group.
 //! T1 runs in the relay, which sees the packets, and arrives here as [`Edge::Silence`].
 
+mod alive;
 mod basic;
 mod general;
+mod moderation;
 mod queue;
+mod setup;
+mod view;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use talkburst_wire::mbcp::{DenyReason, Message, Priority, RevokeReason};
+use talkburst_wire::mbcp::{self, Message, Priority, RevokeReason};
 use talkburst_wire::sdp::FloorParameters;
 use talkburst_wire::{SequenceNumber, Ssrc};
 
 pub use queue::QueuedRequest;
+pub use view::{BurstEnd, FloorEvent, FloorView, Phase};
 
 use super::Settings;
 use crate::relay::{Edge, GateCommand, Recipients};
@@ -33,6 +38,11 @@ pub(super) struct Member {
     pub(super) address: String,
     pub(super) nick_name: Option<String>,
     pub(super) privacy: bool,
+    /// An Ordinary Participant of a 1-many-1 session.
+    pub(super) ordinary: bool,
+    /// A Crisis Event Handling Entity (6.8), which neither moderation nor congestion holds back.
+    pub(super) crisis: bool,
+    /// As answered.
     pub(super) parameters: FloorParameters,
 }
 
@@ -46,6 +56,12 @@ pub struct FloorState {
     queue: queue::Queue,
     exceptions: BTreeMap<ParticipantId, Exception>,
     deadlines: Deadlines<Running>,
+    /// MBCP-sequence of the latest Taken or Idle.
+    sequence: u16,
+    ringing: Option<setup::Ringing>,
+    referred: Vec<moderation::Referred>,
+    /// In the fair scheme, the talkers of the latest bursts, oldest first.
+    talkers: VecDeque<ParticipantId>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -59,7 +75,7 @@ enum General {
         /// The last talker, if it ended with Release; its stray media is then forgiven (6.4.5.2.5).
         released: Option<ParticipantId>,
     },
-    /// Taken, pending Release or pending Revoke.
+    /// Taken, or pending Release, Revoke or Idle.
     Burst(Burst),
 }
 
@@ -75,6 +91,33 @@ struct Burst {
     /// Repeats of Granted, or of Revoke once revoked.
     repeats: u8,
     media_started: bool,
+    #[serde(default)]
+    grant: Grant,
+    /// The Requested Duration, in seconds.
+    #[serde(default)]
+    duration: Option<u16>,
+    /// The relay holds some of its media.
+    #[serde(default)]
+    buffered: bool,
+    #[serde(default)]
+    draining: bool,
+    /// The talker is done, and the buffer is not (6.4.4.8).
+    #[serde(default)]
+    ending: Option<BurstEnd>,
+}
+
+/// How a talker learns that the floor is its own (6.4.4.3.1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Grant {
+    #[default]
+    Message,
+    /// By `tb_granted`.
+    InAnswer,
+    /// It has assumed so, in Local Granted Mode.
+    Local,
+    /// It sends a limited segment, and Granted follows the first answer.
+    Preload,
 }
 
 /// The U states that do not follow from the G state.
@@ -97,94 +140,32 @@ enum Running {
     T8(ParticipantId),
     T9(ParticipantId),
     T20,
-}
-
-/// What happened on a floor, to one participant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FloorEvent {
-    /// It has the floor.
-    Granted {
-        /// Counts the floor's bursts from 1.
-        burst: u64,
-        /// The priority that it holds the floor with.
-        priority: Priority,
-    },
-    /// Its request waits.
-    Queued {
-        /// How many requests are ahead.
-        position: u16,
-        /// The request's effective priority.
-        priority: Priority,
-    },
-    /// Its request left the queue without a grant.
-    Dequeued,
-    /// Its request was refused.
-    Denied(DenyReason),
-    /// It was told to stop sending.
-    Revoked(RevokeReason),
-    /// Its burst is over.
-    Ended {
-        /// As in [`FloorEvent::Granted`].
-        burst: u64,
-        /// Why.
-        cause: BurstEnd,
-    },
-}
-
-/// Why a burst ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum BurstEnd {
-    /// The talker sent Release.
-    Released,
-    /// T1 expired.
-    Silence,
-    /// T3 expired after Revoke.
-    GraceExpired,
-    /// The talker left the floor or the session.
-    Left,
-}
-
-/// The G state of a floor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
-    /// 'G: MB_Idle'.
-    Idle,
-    /// 'G: MB_Taken'.
-    Taken,
-    /// 'G: pending MB_Release'.
-    PendingRelease,
-    /// 'G: pending MB_Revoke'.
-    PendingRevoke,
-}
-
-/// A floor as the API shows it.
-#[derive(Clone, Debug)]
-pub struct FloorView<'a> {
-    /// The G state.
-    pub phase: Phase,
-    /// The number of the current or latest burst.
-    pub burst: u64,
-    /// Who holds the floor, at what priority and since when.
-    pub talker: Option<(ParticipantId, Priority, Time)>,
-    /// Next to be granted first.
-    pub queue: &'a [QueuedRequest],
+    /// Repeats the requests that wait for the moderator.
+    Reminder,
 }
 
 #[derive(Debug)]
 pub(super) enum Output {
     Send(Recipients, Message),
+    Moderation(ParticipantId, mbcp::moderation::Message),
     Gate(GateCommand),
     Event(ParticipantId, FloorEvent),
     /// The floor has gone idle.
     Idle,
     /// T4 expired.
     Inactive,
+    /// T23 expired for the last time.
+    Unreachable(ParticipantId),
 }
 
 #[derive(Debug)]
 pub(super) struct Floor {
     settings: Arc<Settings>,
     members: BTreeMap<ParticipantId, Member>,
+    /// How many of them are not Ordinary Participants.
+    distinguished: usize,
+    moderator: Option<ParticipantId>,
+    alive: alive::Alive,
     state: FloorState,
     /// The time of the input being handled.
     now: Time,
@@ -193,7 +174,16 @@ pub(super) struct Floor {
 
 impl Floor {
     pub(super) fn new(settings: Arc<Settings>, state: FloorState) -> Self {
-        Self { settings, members: BTreeMap::new(), state, now: Time::default(), outputs: Vec::new() }
+        Self {
+            settings,
+            members: BTreeMap::new(),
+            distinguished: 0,
+            moderator: None,
+            alive: alive::Alive::default(),
+            state,
+            now: Time::default(),
+            outputs: Vec::new(),
+        }
     }
 
     /// Sets the time for the calls that follow.
@@ -214,25 +204,49 @@ impl Floor {
         self.members.get(&id)
     }
 
-    pub(super) fn view(&self) -> FloorView<'_> {
-        let phase = match self.burst() {
-            None => Phase::Idle,
-            Some(Burst { revoked: Some(_), .. }) => Phase::PendingRevoke,
-            Some(Burst { last: Some(_), .. }) => Phase::PendingRelease,
-            Some(_) => Phase::Taken,
-        };
-        let talker = self.burst().map(|burst| (burst.talker, burst.priority, burst.since));
-        FloorView { phase, burst: self.state.bursts, talker, queue: self.state.queue.requests() }
-    }
-
     /// Adds a stored participant, telling it nothing.
     pub(super) fn restore_member(&mut self, id: ParticipantId, member: Member) {
+        self.moderator = member.parameters.moderator.then_some(id).or(self.moderator);
+        self.add_member(id, member);
+    }
+
+    fn add_member(&mut self, id: ParticipantId, member: Member) {
+        self.remove_member(id);
+        self.distinguished += usize::from(!member.ordinary);
+        if member.parameters.still_alive {
+            self.alive.watch(id, self.now + self.settings.timers.get(Timer::T23));
+        }
         self.members.insert(id, member);
+    }
+
+    fn remove_member(&mut self, id: ParticipantId) {
+        self.distinguished -= usize::from(self.members.remove(&id).is_some_and(|member| !member.ordinary));
+        self.alive.forget(id);
+    }
+
+    /// Whether anyone would hear this member.
+    fn has_audience(&self, id: ParticipantId) -> bool {
+        self.members.len() > 1
+            && (self.distinguished > 0 || self.members.get(&id).is_some_and(|member| !member.ordinary))
+    }
+
+    fn is_crisis(&self, id: ParticipantId) -> bool {
+        self.members.get(&id).is_some_and(|member| member.crisis)
+    }
+
+    /// Whether the SDP answer to this member is what grants it the floor.
+    pub(super) fn is_granted_in_answer(&self, id: ParticipantId) -> bool {
+        self.burst().is_some_and(|burst| burst.talker == id && burst.grant == Grant::InAnswer)
+    }
+
+    pub(super) fn is_preloading(&self, id: ParticipantId) -> bool {
+        self.burst().is_some_and(|burst| burst.talker == id && burst.grant == Grant::Preload)
     }
 
     /// Ends a restore. The floor is stored after its participants, so it may still name one who has left.
     pub(super) fn forget_strangers(&mut self) {
-        let queued = self.state.queue.requests().iter().map(|request| request.participant);
+        let referred = self.state.referred.iter().map(|referred| &referred.request);
+        let queued = self.state.queue.requests().iter().chain(referred).map(|request| request.participant);
         let named =
             queued.chain(self.state.exceptions.keys().copied()).chain(self.burst().map(|burst| burst.talker));
         let strangers: Vec<ParticipantId> = named.filter(|id| !self.members.contains_key(id)).collect();
@@ -256,15 +270,29 @@ impl Floor {
     /// What puts a relay's gate into the present state.
     pub(super) fn gate_commands(&self) -> Vec<GateCommand> {
         let Some(burst) = self.burst() else { return vec![GateCommand::Close] };
-        [self.open_gate(burst.talker)].into_iter().chain(burst.last.map(GateCommand::AwaitLast)).collect()
+        let rest = [
+            burst.last.map(GateCommand::AwaitLast),
+            burst.ending.map(|_| GateCommand::Shut),
+            (burst.buffered && burst.draining).then_some(GateCommand::Drain),
+        ];
+        [self.open_gate(burst)].into_iter().chain(rest.into_iter().flatten()).collect()
     }
 
     pub(super) fn handle_edge(&mut self, edge: Edge) {
         match edge {
-            Edge::Unpermitted(id) => self.media_without_permission(id),
+            Edge::Unpermitted(id, ssrc) => self.media_without_permission(id, ssrc),
             // An edge may cross a floor change on its way here.
-            Edge::FirstMedia(burst) | Edge::LastMedia(burst) | Edge::Silence(burst)
+            Edge::FirstMedia(burst)
+            | Edge::LastMedia(burst)
+            | Edge::Silence(burst)
+            | Edge::Drained(burst)
+            | Edge::Congested(burst)
                 if burst != self.state.bursts => {}
+            Edge::Drained(_) => self.drained(),
+            Edge::Congested(_) => self.congestion_exists(),
+            // Neither T1 nor T2 runs in the preload phase (6.4.4.3.2).
+            Edge::FirstMedia(_) | Edge::Silence(_)
+                if self.burst().is_some_and(|burst| burst.grant == Grant::Preload) => {}
             Edge::FirstMedia(_) => self.first_media(),
             Edge::LastMedia(_) => self.end_burst(BurstEnd::Released),
             Edge::Silence(_) if self.burst().is_some_and(|burst| burst.last.is_some()) => {
@@ -275,10 +303,12 @@ impl Floor {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.state.deadlines.earliest()
+        self.state.deadlines.earliest().into_iter().chain(self.alive.deadline()).min()
     }
 
     pub(super) fn handle_timeout(&mut self) {
+        let (next, idle) = (self.now + self.settings.timers.get(Timer::T23), self.burst().is_none());
+        self.outputs.extend(self.alive.expire(self.now, next, idle).into_iter().map(Output::Unreachable));
         while let Some(timer) = self.state.deadlines.expire(self.now) {
             match timer {
                 Running::T2 => self.t2_fired(),
@@ -287,6 +317,7 @@ impl Floor {
                 Running::T7 => self.t7_fired(),
                 Running::T8(id) => self.t8_fired(id),
                 Running::T9(id) => self.t9_fired(id),
+                Running::Reminder => self.reminder_fired(),
                 Running::T20 => self.t20_fired(),
             }
         }

@@ -18,6 +18,12 @@ pub struct QueuedRequest {
     pub priority: Priority,
     pub(super) ssrc: Option<Ssrc>,
     timestamp: Option<NtpTimestamp>,
+    /// The Requested Duration, in seconds.
+    #[serde(default)]
+    pub(super) duration: Option<u16>,
+    /// In the fair scheme, the number of its latest burst; otherwise 0.
+    #[serde(default)]
+    pub(super) recency: u64,
     /// The position that the client was last told.
     reported: Option<u16>,
 }
@@ -28,14 +34,16 @@ impl QueuedRequest {
         ssrc: Option<Ssrc>,
         priority: Priority,
         timestamp: Option<NtpTimestamp>,
+        duration: Option<u16>,
     ) -> Self {
-        Self { participant, priority, ssrc, timestamp, reported: None }
+        Self { participant, priority, ssrc, timestamp, duration, recency: 0, reported: None }
     }
 
-    /// Higher priority goes first, then the earlier of two time stamps. Otherwise arrival decides.
+    /// Higher priority goes first, then lower recency, then the earlier of two time stamps. Otherwise arrival decides.
     fn overtakes(&self, other: &Self) -> bool {
         let earlier = self.timestamp.zip(other.timestamp).is_some_and(|(own, other)| other.is_after(own));
-        self.priority > other.priority || (self.priority == other.priority && earlier)
+        let rank = self.priority.cmp(&other.priority).then(other.recency.cmp(&self.recency));
+        rank.is_gt() || (rank.is_eq() && earlier)
     }
 }
 

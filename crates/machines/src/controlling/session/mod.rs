@@ -3,19 +3,21 @@
 mod membership;
 mod negotiation;
 mod outbox;
+mod plan;
 mod records;
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use talkburst_wire::mbcp::{self, RevokeReason, Sender};
+use talkburst_wire::mbcp::{self, RevokeReason, Sender, moderation};
 
-pub use membership::{Join, Plan, Refusal};
+pub use plan::{Invited, Join, Plan, Refusal};
 pub use records::{ParticipantRecord, SessionRecord, StreamRecord};
 
 use super::floor::{self, Floor};
-use super::{FloorEvent, FloorState, FloorView, SessionKind, Settings};
+use super::{FloorEvent, FloorState, FloorView, Role, Settings};
 use crate::relay::{Command, Report};
 use crate::{FloorId, ParticipantId, Time};
 use negotiation::Negotiated;
@@ -56,6 +58,8 @@ pub enum Output {
     Event(Event),
     /// The session has entered 'Releasing'. Finish by forgetting it.
     Releasing(ReleaseReason),
+    /// This participant has stopped sending Still-alive. Remove it.
+    Unreachable(ParticipantId),
 }
 
 /// Something that happened in a session.
@@ -71,8 +75,12 @@ pub enum Event {
     Floor(FloorId, ParticipantId, String, FloorEvent),
     /// A floor has no talker any more.
     Idle(FloorId),
-    /// A stream was added or removed, or its codec fixed.
+    /// A stream was added or removed, or its codec or limits have changed.
     StreamsChanged,
+    /// The initiator is no longer alone.
+    Answered,
+    /// This user, or nobody, holds a role now.
+    RoleChanged(Role, Option<String>),
 }
 
 /// Why a participant is gone.
@@ -82,6 +90,8 @@ pub enum LeaveReason {
     Requested,
     /// The same user joined again with another offer.
     Replaced,
+    /// T23 expired for the last time.
+    Unreachable,
 }
 
 /// Why a session ended.
@@ -91,6 +101,18 @@ pub enum ReleaseReason {
     Requested,
     /// T4 expired.
     Inactivity,
+    /// Nobody answered in time.
+    Unanswered,
+    /// Everyone invited has declined.
+    Declined,
+    /// The initiator left.
+    InitiatorLeft,
+    /// The one participant who heard everyone left.
+    DispatcherLeft,
+    /// Too few participants remain.
+    TooFewParticipants,
+    /// It has lasted as long as it may.
+    TimeLimit,
 }
 
 impl Session {
@@ -120,11 +142,14 @@ impl Session {
             let negotiated = Negotiated::new(&session.record, participant);
             for (&id, floor) in &mut session.floors {
                 if let Some(member) = negotiated.member(id) {
-                    floor.restore_member(participant.id, member);
+                    floor.at(now).restore_member(participant.id, member);
                 }
             }
         }
         session.each_floor(now, Floor::forget_strangers);
+        if !session.record.is_ringing() {
+            session.each_floor(now, Floor::end_ringing);
+        }
         session
     }
 
@@ -150,7 +175,11 @@ impl Session {
 
     /// The SDP answer to a participant's latest offer, from a relay at `media_ip`.
     pub fn answer(&self, participant: &ParticipantRecord, media_ip: IpAddr) -> String {
-        Negotiated::new(&self.record, participant).answer(media_ip)
+        Negotiated::new(&self.record, participant).answer(media_ip, |floor, parameters| {
+            let floor = floor.and_then(|id| self.floors.get(&id)).filter(|_| participant.version == 1);
+            parameters.granted = floor.is_some_and(|floor| floor.is_granted_in_answer(participant.id));
+            parameters.preload.take_if(|_| !floor.is_some_and(|floor| floor.is_preloading(participant.id)));
+        })
     }
 
     /// A participant's legs.
@@ -165,24 +194,37 @@ impl Session {
         }
         let parties = self.participants.values().map(|participant| Command::Set(self.party(participant)));
         let gates = self.floors.iter().flat_map(|(&id, floor)| {
-            floor.gate_commands().into_iter().map(move |command| Command::Gate(id, command))
+            // The floor may have changed while the relay could not say so.
+            let (to, status) = floor.announcement();
+            let status = (!self.record.is_ringing()).then(|| self.outbox.command(id, to, &status));
+            floor.gate_commands().into_iter().map(move |command| Command::Gate(id, command)).chain(status)
         });
-        [Command::Open].into_iter().chain(parties).chain(gates).collect()
+        [Command::Open { ssrc: self.record.ssrc, qoe: self.settings.qoe }]
+            .into_iter()
+            .chain(parties)
+            .chain(gates)
+            .collect()
     }
 
     /// Takes in what the relay heard or saw.
     pub fn handle_report(&mut self, report: Report, now: Time) {
         match report {
-            Report::Control { participant, floor, datagram } => self.with_floor(floor, now, |floor| {
-                let Some(dialect) = floor.member(participant).map(|member| member.parameters.dialect())
-                else {
-                    return;
-                };
-                // A datagram may hold several messages (6.5), but no client has use for many.
-                for (ssrc, message) in mbcp::decode(&datagram, Sender::Client, dialect).flatten().take(8) {
-                    floor.handle_message(participant, ssrc, message);
-                }
-            }),
+            Report::Control { participant, floor, datagram, congested } => {
+                self.with_floor(floor, now, |floor| {
+                    let Some(dialect) = floor.member(participant).map(|member| member.parameters.dialect())
+                    else {
+                        return;
+                    };
+                    // A datagram may hold several messages (6.5), but no client has use for many.
+                    for (ssrc, message) in mbcp::decode(&datagram, Sender::Client, dialect).flatten().take(8)
+                    {
+                        floor.handle_message(participant, ssrc, message, congested);
+                    }
+                    for message in moderation::decode(&datagram, Sender::Client).flatten().take(8) {
+                        floor.handle_moderation(participant, message);
+                    }
+                })
+            }
             Report::Edge(floor, edge) => self.with_floor(floor, now, |floor| floor.handle_edge(edge)),
         }
     }
@@ -212,11 +254,14 @@ impl Session {
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn deadline(&self) -> Option<Time> {
         let deadlines = self.floors.values().filter_map(Floor::deadline).chain(self.outbox.deadline());
-        deadlines.min().filter(|_| !self.releasing)
+        deadlines.chain(self.end().map(|end| end.0)).min().filter(|_| !self.releasing)
     }
 
     /// Fires the timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
+        if let Some((_, reason)) = self.end().filter(|end| end.0 <= now) {
+            self.release(reason);
+        }
         self.outbox.handle_timeout(now);
         self.each_floor(now, Floor::handle_timeout);
     }
@@ -246,6 +291,14 @@ impl Session {
         std::mem::take(&mut self.outputs)
     }
 
+    /// When the session ends unless something happens first, and why.
+    fn end(&self) -> Option<(Time, ReleaseReason)> {
+        let unanswered = self.record.ringing.map(|ringing| (ringing.until, ReleaseReason::Unanswered));
+        let limit = self.settings.release.max_duration.map(|seconds| Duration::from_secs(seconds.into()));
+        let limit = limit.map(|limit| (self.record.created + limit, ReleaseReason::TimeLimit));
+        unanswered.into_iter().chain(limit).min_by_key(|end| end.0)
+    }
+
     fn event(&mut self, event: Event) {
         self.outputs.push(Output::Event(event));
     }
@@ -267,6 +320,10 @@ impl Session {
         for output in floor.take_outputs() {
             match output {
                 floor::Output::Send(to, message) => self.outbox.send(id, to, &message, now),
+                floor::Output::Moderation(to, message) => self.outbox.send_moderation(id, to, &message),
+                floor::Output::Unreachable(participant) => {
+                    self.outputs.push(Output::Unreachable(participant))
+                }
                 floor::Output::Gate(command) => self.outbox.push(Command::Gate(id, command)),
                 floor::Output::Event(participant, event) => {
                     let user = self.participants.get(&participant).map(|record| record.user.clone());
@@ -280,7 +337,10 @@ impl Session {
 
     /// 6.4.4.2.4. A session is inactive once T4 has expired on every floor.
     fn t4_fired(&mut self) {
-        if self.settings.kind != SessionKind::Chat && self.floors.values().all(Floor::is_inactive) {
+        if self.settings.releases_on_inactivity()
+            && !self.record.is_ringing()
+            && self.floors.values().all(Floor::is_inactive)
+        {
             self.release(ReleaseReason::Inactivity);
         }
     }

@@ -1,49 +1,77 @@
 //! What an offer means in a session: the streams that it fixes, its legs, and its answer (7.2).
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
+use talkburst_wire::mbcp::Priority;
 use talkburst_wire::sdp::{
-    BoundStream, Description, Floor, FloorParameters, Format, Media, Origin, StreamId,
+    BoundStream, Description, Floor, FloorParameters, Format, Limits, Media, Origin, Scheme, StreamId,
 };
 
+use super::records::Implicit;
 use super::{ParticipantRecord, Refusal, SessionRecord, StreamRecord};
 use crate::FloorId;
 use crate::controlling::floor::Member;
 use crate::relay::{Control, Leg, Party};
 
+/// The most packets that a caller may send before Granted: five seconds of speech at 20 ms.
+const MAX_PRELOAD: u16 = 250;
+
 impl SessionRecord {
-    /// Checks an offer against the session. Unless the participant `follows`, it fixes what is still open.
-    pub(super) fn admit(&mut self, offer: &Description, follows: bool) -> Result<(), Refusal> {
+    /// Checks an offer against the session. Unless the participant `follows`, it fixes what is still open, and
+    /// lowers the session's limits to its own, which are returned.
+    pub(super) fn admit(
+        &mut self,
+        offer: &Description,
+        follows: bool,
+    ) -> Result<BTreeMap<StreamId, Limits>, Refusal> {
         let offered = offer.streams();
-        let has_floors = offered.iter().any(|bound| bound.floor.is_some());
-        let (mut accepted, mut mismatch) = (false, None);
+        let (mut own, mut outcome) = (BTreeMap::new(), Err(Refusal::NoMedia));
         for bound in &offered {
-            match self.streams.get(&bound.id).and_then(|stream| stream.codec.as_ref()) {
-                Some(codec) => {
-                    if let Err(error) = bound.stream.format_of(codec) {
-                        // Without speech the call is useless; another stream is only refused in the answer.
-                        if bound.id == StreamId::SPEECH {
-                            return Err(error.into());
-                        }
-                        mismatch = Some(error);
-                        continue;
-                    }
+            match self.admit_stream(bound, &offered, follows) {
+                Ok(limits) => {
+                    own.extend((limits != Limits::default()).then_some((bound.id, limits)));
+                    outcome = Ok(());
                 }
-                None if follows => {}
-                None => {
-                    let floor = match bound.floor {
-                        // A plain RTP receiver says nothing of floors, and must not leave a stream unguarded.
-                        _ if bound.id == StreamId::SPEECH || !has_floors => Some(FloorId::SPEECH),
-                        Some((line, _)) => Some(self.floor_of_line(&offered, line)),
-                        None => None,
-                    };
-                    let codec = bound.stream.codecs().next().map(|format| format.codec.clone());
-                    self.streams.insert(bound.id, StreamRecord { codec, floor });
+                // Without speech the call is useless. Another stream in another codec is only refused in the answer.
+                Err(refusal @ Refusal::Codec(_)) if bound.id != StreamId::SPEECH => {
+                    outcome = outcome.or(Err(refusal))
                 }
+                Err(refusal) => return Err(refusal),
             }
-            accepted = true;
         }
-        if accepted { Ok(()) } else { Err(mismatch.map_or(Refusal::NoMedia, Refusal::from)) }
+        outcome.map(|()| own)
+    }
+
+    fn admit_stream(
+        &mut self,
+        bound: &BoundStream<'_>,
+        offered: &[BoundStream<'_>],
+        follows: bool,
+    ) -> Result<Limits, Refusal> {
+        if !follows && self.streams.get(&bound.id).is_none_or(|stream| stream.codec.is_none()) {
+            // A plain RTP receiver says nothing of floors, and must not leave a stream unguarded.
+            let plain = offered.iter().all(|bound| bound.floor.is_none());
+            let floor = match bound.floor {
+                _ if bound.id == StreamId::SPEECH || plain => Some(FloorId::SPEECH),
+                floor => floor.map(|(line, _)| self.floor_of_line(offered, line)),
+            };
+            let codec = bound.stream.codecs().next().map(|format| format.codec.clone());
+            self.streams.insert(bound.id, StreamRecord { codec, floor, limits: Limits::default() });
+        }
+        let Some(StreamRecord { codec: Some(codec), limits, .. }) = self.streams.get_mut(&bound.id) else {
+            return Ok(Limits::default());
+        };
+        let format = bound.stream.format_of(codec)?;
+        let own = if follows { Limits::default() } else { bound.stream.limits(format) };
+        *limits = limits.meet(own).ok_or_else(|| {
+            let [session, offer] =
+                [*limits, own].map(|limits| limits.modes.map(|modes| modes.to_string()).unwrap_or_default());
+            Refusal::Impossible(format!(
+                "the session's AMR modes are {session}, but the offer has only {offer}"
+            ))
+        })?;
+        Ok(own)
     }
 
     /// The floor of a known stream that shares this floor line, or else a new floor (6.4.3A.1).
@@ -62,6 +90,8 @@ pub(super) struct Negotiated<'a> {
     session: &'a SessionRecord,
     participant: &'a ParticipantRecord,
     offer: Description,
+    /// A stream without a port is left out. It was refused when it was offered.
+    has_ports: bool,
 }
 
 /// One accepted stream.
@@ -80,7 +110,11 @@ impl<'a> Negotiated<'a> {
     pub(super) fn new(session: &'a SessionRecord, participant: &'a ParticipantRecord) -> Self {
         // The offer parsed when it was admitted. If a stored one no longer does, the participant has no legs.
         let offer = participant.offer.parse().unwrap_or(Description(Vec::new()));
-        Self { session, participant, offer }
+        Self { session, participant, offer, has_ports: true }
+    }
+
+    pub(super) fn before_ports(session: &'a SessionRecord, participant: &'a ParticipantRecord) -> Self {
+        Self { has_ports: false, ..Self::new(session, participant) }
     }
 
     fn accepted(&self) -> Vec<Accepted<'_>> {
@@ -89,7 +123,7 @@ impl<'a> Negotiated<'a> {
         for bound in self.offer.streams() {
             let stream = self.session.streams.get(&bound.id);
             let format = stream.and_then(|stream| bound.stream.format_of(stream.codec.as_ref()?).ok());
-            if format.is_none() && !follows {
+            if (format.is_none() && !follows) || (self.has_ports && self.port(bound.id) == 0) {
                 continue;
             }
             let floor = stream.and_then(|stream| stream.floor);
@@ -119,8 +153,40 @@ impl<'a> Negotiated<'a> {
         self.participant.ports.get(&stream).copied().unwrap_or(0)
     }
 
-    fn parameters(&self, offered: &Floor) -> FloorParameters {
-        offered.parameters
+    /// What is agreed on the floor line of this stream.
+    fn parameters(&self, accepted: &Accepted<'_>) -> FloorParameters {
+        let Some((_, line)) = accepted.floor_line else { return FloorParameters::default() };
+        let (offered, participant, scheme) =
+            (line.parameters, self.participant, self.session.settings.scheme);
+        let mut agreed = offered;
+        if !participant.crisis {
+            let caps = participant
+                .rights
+                .max_priority
+                .into_iter()
+                .chain((scheme == Scheme::Fifo).then_some(Priority::Normal));
+            let priority = caps.fold(offered.max_priority.unwrap_or(Priority::Normal), Priority::min);
+            agreed.max_priority = Some(priority)
+                .filter(|&priority| offered.max_priority.is_some() || priority != Priority::Normal);
+            agreed.queuing &= scheme != Scheme::NoQueue;
+            agreed.timestamp &= scheme != Scheme::Fifo;
+        }
+        let is_speech = accepted.bound.id == StreamId::SPEECH;
+        let implicit = match participant.implicit {
+            Implicit::ByDefault => offered.implicit_request.unwrap_or(is_speech),
+            Implicit::IfOffered => offered.implicit_request == Some(true),
+            Implicit::Never => false,
+        };
+        let implicit =
+            implicit && participant.version == 1 && agreed.max_priority != Some(Priority::ReceiveOnly);
+        agreed.implicit_request = (implicit || offered.implicit_request.is_some()).then_some(implicit);
+        agreed.preload = offered.preload.map(|packets| packets.min(MAX_PRELOAD));
+        agreed.local_grant &= is_speech;
+        agreed.still_alive &= is_speech;
+        agreed.moderator &= self.session.moderator.as_ref() == Some(&participant.user);
+        agreed.scheme = (offered.scheme.is_some() || (offered.multimedia && scheme != Scheme::default()))
+            .then_some(scheme);
+        agreed
     }
 
     /// The participant as this floor sees it, if it has a stream there.
@@ -128,15 +194,18 @@ impl<'a> Negotiated<'a> {
         let accepted = self.accepted();
         let mut on_floor = accepted.iter().filter(|accepted| accepted.floor == Some(floor)).peekable();
         on_floor.peek()?;
-        let line = on_floor.find(|accepted| accepted.signals).and_then(|accepted| accepted.floor_line);
-        let participant = self.participant;
-        // A nick name gives a user away as surely as an address does (8.3).
-        let (address, nick_name) = match participant.anonymous_address() {
-            Some(address) => (address, Some(format!("Anonymous-{}", participant.id.0))),
-            None => (participant.user.clone(), participant.nick_name.clone()),
-        };
-        let parameters = line.map(|(_, line)| self.parameters(line)).unwrap_or_default();
-        Some(Member { address, nick_name, privacy: participant.privacy, parameters })
+        let (address, nick_name) = self.participant.shown_as();
+        Some(Member {
+            address,
+            nick_name,
+            privacy: self.participant.privacy,
+            ordinary: self.session.is_ordinary(self.participant),
+            crisis: self.participant.crisis,
+            parameters: on_floor
+                .find(|accepted| accepted.signals)
+                .map(|accepted| self.parameters(accepted))
+                .unwrap_or_default(),
+        })
     }
 
     pub(super) fn party(&self) -> Party {
@@ -146,6 +215,8 @@ impl<'a> Negotiated<'a> {
             rtp: accepted.bound.stream.address,
             rtcp: accepted.bound.stream.rtcp,
             payload_type: accepted.format.map(|format| format.payload_type),
+            clock_rate: accepted.format.map_or(0, |format| format.codec.clock_rate()),
+            local_grant: self.parameters(accepted).local_grant,
             receives: accepted.bound.stream.receives(),
             floor: accepted.floor,
             control: (accepted.floor_line.filter(|_| accepted.signals))
@@ -154,11 +225,18 @@ impl<'a> Negotiated<'a> {
         Party {
             id: self.participant.id,
             user: self.participant.user.clone(),
+            shown_as: self.participant.shown_as().0,
+            ordinary: self.session.is_ordinary(self.participant),
             legs: self.accepted().iter().map(leg).collect(),
         }
     }
 
-    pub(super) fn answer(&self, media_ip: IpAddr) -> String {
+    /// `settle` gives each floor's last word on what was agreed for it.
+    pub(super) fn answer(
+        &self,
+        media_ip: IpAddr,
+        settle: impl Fn(Option<FloorId>, &mut FloorParameters),
+    ) -> String {
         let all = self.accepted();
         let mut lines = Vec::new();
         for accepted in &all {
@@ -170,16 +248,24 @@ impl<'a> Negotiated<'a> {
                 Some(format) if id == StreamId::SPEECH || !self.participant.follows => vec![format.clone()],
                 _ => stream.codecs().cloned().collect(),
             };
-            lines.push((line, Media::Stream(stream.answer(rtp, control, formats))));
+            let mut answer = stream.answer(rtp, control, formats);
+            if let Some((format, shared)) = accepted.format.zip(self.session.streams.get(&id)) {
+                answer.restrict(&format.codec, shared.limits);
+            }
+            lines.push((line, Media::Stream(answer)));
             if let Some((line, floor)) = accepted.floor_line {
-                // A stream keeps its own floor line's binding; any other goes with the line that serves its floor.
-                let joins = |other: &&Accepted<'_>| match other.floor_line {
-                    Some((own, _)) => own == line,
-                    None => accepted.signals && other.floor == accepted.floor,
+                // A stream that is yet to come is most likely to share the floor of speech.
+                let floor_of = |other: &Accepted<'_>| {
+                    self.session
+                        .streams
+                        .get(&other.bound.id)
+                        .map_or(Some(FloorId::SPEECH), |stream| stream.floor)
                 };
-                let labels =
-                    all.iter().filter(joins).filter_map(|other| other.bound.stream.label.clone()).collect();
-                lines.push((line, Media::Floor(floor.answer(control, self.parameters(floor), labels))));
+                let served = all.iter().filter(|other| accepted.signals && floor_of(other) == accepted.floor);
+                let labels = served.filter_map(|other| other.bound.stream.label.clone()).collect();
+                let mut parameters = self.parameters(accepted);
+                settle(accepted.floor.filter(|_| accepted.signals), &mut parameters);
+                lines.push((line, Media::Floor(floor.answer(control, parameters, labels))));
             }
         }
         let session = self.session.id.0 ^ u64::from(self.participant.id.0) << 1;

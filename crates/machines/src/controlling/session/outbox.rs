@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use talkburst_wire::Ssrc;
-use talkburst_wire::mbcp::{Dialect, Message};
+use talkburst_wire::mbcp::{Dialect, Message, moderation};
 
 use crate::relay::{Command, Recipients};
 use crate::{FloorId, ParticipantId, Time};
@@ -43,9 +43,13 @@ impl Outbox {
         }
     }
 
-    pub(super) fn send(&mut self, floor: FloorId, to: Recipients, message: &Message, now: Time) {
+    pub(super) fn command(&self, floor: FloorId, to: Recipients, message: &Message) -> Command {
         let [mbcp, tbcp] = [Dialect::Mbcp, Dialect::Tbcp].map(|dialect| message.encode(self.ssrc, dialect));
-        let command = Command::Send { floor, to: to.clone(), mbcp, tbcp };
+        Command::Send { floor, to, mbcp, tbcp }
+    }
+
+    pub(super) fn send(&mut self, floor: FloorId, to: Recipients, message: &Message, now: Time) {
+        let command = self.command(floor, to.clone(), message);
         match (message, to) {
             (Message::QueueStatus(_), Recipients::One(to)) if self.stored < self.revision => {
                 self.held.push(Held { to, revision: self.revision, until: now + MAX_WAIT, command });
@@ -55,6 +59,16 @@ impl Outbox {
                 self.push(command);
             }
         }
+    }
+
+    pub(super) fn send_moderation(
+        &mut self,
+        floor: FloorId,
+        to: ParticipantId,
+        message: &moderation::Message,
+    ) {
+        let datagram = message.encode(self.ssrc);
+        self.push(Command::Send { floor, to: Recipients::One(to), mbcp: datagram.clone(), tbcp: datagram });
     }
 
     pub(super) fn close(&mut self) {

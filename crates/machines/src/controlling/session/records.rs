@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use talkburst_wire::sdp::StreamId;
+use talkburst_wire::sdp::{Limits, StreamId};
 use talkburst_wire::{Codec, Ssrc};
 
-use crate::controlling::Settings;
+use crate::controlling::{Rights, Role, Settings};
 use crate::{FloorId, ParticipantId, SessionId, Time};
 
 /// A session without its participants and floors.
@@ -25,6 +25,35 @@ pub struct SessionRecord {
     /// The server's own, for MBCP (6.4.2).
     pub(super) ssrc: Ssrc,
     pub(super) last_participant: u32,
+    /// The user who started it.
+    #[serde(default)]
+    pub initiator: Option<String>,
+    #[serde(default)]
+    pub(super) dispatcher: Option<String>,
+    #[serde(default)]
+    pub(super) moderator: Option<String>,
+    #[serde(default)]
+    pub(super) ringing: Option<Ringing>,
+}
+
+/// The initiator waits for the first answer.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Ringing {
+    pub(super) caller: ParticipantId,
+    pub(super) unconfirmed: bool,
+    pub(super) until: Time,
+}
+
+/// Whether a join is a request for the floor (6.4.2).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Implicit {
+    #[default]
+    Never,
+    /// Where the offer has `imp_mb_req=1`.
+    IfOffered,
+    /// That, and for speech unless the offer has `imp_mb_req=0`.
+    ByDefault,
 }
 
 /// What all participants share of one stream.
@@ -34,6 +63,9 @@ pub struct StreamRecord {
     pub codec: Option<Codec>,
     /// Absent if anyone may send at any time (6.4.6).
     pub floor: Option<FloorId>,
+    /// What suits every participant (7.3.3).
+    #[serde(default)]
+    pub limits: Limits,
 }
 
 /// One participant. Its legs and answer follow from this and the session's streams.
@@ -57,12 +89,27 @@ pub struct ParticipantRecord {
     pub(super) version: u32,
     /// The relay's RTP port for each accepted stream.
     pub(super) ports: BTreeMap<StreamId, u16>,
+    /// What the directory allows it.
+    #[serde(default)]
+    pub rights: Rights,
+    /// Whether it is a Crisis Event Handling Entity (6.8).
+    #[serde(default)]
+    pub crisis: bool,
+    #[serde(default)]
+    pub(super) implicit: Implicit,
+    /// What its offer can take, where that limits others.
+    #[serde(default)]
+    pub(super) limits: BTreeMap<StreamId, Limits>,
 }
 
 impl SessionRecord {
     /// A session with speech on one floor. `random` seeds its id and SSRC.
     pub fn new(name: String, settings: Settings, random: (u64, u32), now: Time) -> Self {
-        let speech = StreamRecord { codec: settings.codec.clone(), floor: Some(FloorId::SPEECH) };
+        let speech = StreamRecord {
+            codec: settings.codec.clone(),
+            floor: Some(FloorId::SPEECH),
+            limits: Limits::default(),
+        };
         Self {
             // Zero means "any" in the API.
             id: SessionId(random.0.max(1)),
@@ -72,7 +119,31 @@ impl SessionRecord {
             streams: BTreeMap::from([(StreamId::SPEECH, speech)]),
             ssrc: Ssrc::from_random(random.1),
             last_participant: 0,
+            initiator: None,
+            dispatcher: None,
+            moderator: None,
+            ringing: None,
         }
+    }
+
+    /// The user who holds a role.
+    pub fn holder(&self, role: Role) -> Option<&str> {
+        match role {
+            Role::Dispatcher => self.dispatcher.as_deref(),
+            Role::Moderator => self.moderator.as_deref(),
+        }
+    }
+
+    /// Whether the initiator still waits for the first answer.
+    pub fn is_ringing(&self) -> bool {
+        self.ringing.is_some()
+    }
+
+    /// Whether this is an Ordinary Participant of a 1-many-1 session. An alert reaches everyone.
+    pub(super) fn is_ordinary(&self, participant: &ParticipantRecord) -> bool {
+        self.settings.kind.is_one_many_one()
+            && !participant.crisis
+            && self.dispatcher.as_ref() != Some(&participant.user)
     }
 
     pub(super) fn floors(&self) -> BTreeSet<FloorId> {
@@ -84,5 +155,13 @@ impl ParticipantRecord {
     /// The Anonymous PoC Address, unique in the session, if it asked for privacy.
     pub fn anonymous_address(&self) -> Option<String> {
         self.privacy.then(|| format!("sip:anonymous-{}@anonymous.invalid", self.id.0))
+    }
+
+    /// The address and nick name that other clients see. A nick name gives a user away as an address does (8.3).
+    pub fn shown_as(&self) -> (String, Option<String>) {
+        match self.anonymous_address() {
+            Some(address) => (address, Some(format!("Anonymous-{}", self.id.0))),
+            None => (self.user.clone(), self.nick_name.clone()),
+        }
     }
 }

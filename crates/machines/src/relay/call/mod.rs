@@ -1,21 +1,18 @@
-//! One session in the relay: its legs, its gates, and the way of a packet through them.
+//! One session in the relay: its legs and its gates.
 
-use std::net::SocketAddr;
-use std::time::Duration;
+mod control;
+mod media;
 
 use rustc_hash::FxHashMap;
-use talkburst_wire::mbcp::{self, Dialect};
+use talkburst_wire::mbcp::Dialect;
 use talkburst_wire::sdp::StreamId;
-use talkburst_wire::{PayloadType, rtcp, rtp};
+use talkburst_wire::{PayloadType, Ssrc};
 
 use super::fanout::Fanout;
-use super::gate::{Gate, Verdict};
+use super::gate::Gate;
 use super::ports::{Claim, LegKey, Ports};
-use super::{Counter, Edge, Failure, GateCommand, Leg, LinkId, Notice, Party, Recipients, Report, Wire};
-use crate::{FloorId, ParticipantId, SessionId, Time};
-
-/// How often one leg's media without permission is reported while the gate stays as it is.
-const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+use super::{Edge, Failure, GateCommand, Leg, LinkId, Notice, Party, Recipients, Report, Wire};
+use crate::{FloorId, ParticipantId, QoeProfile, SessionId, Time};
 
 /// Where a session's notices go.
 #[derive(Clone, Copy, Debug)]
@@ -38,20 +35,36 @@ pub(super) struct Call {
     pub(super) expires: Option<Time>,
     /// The deadline that the switch has queued for this session.
     pub(super) scheduled: Option<Time>,
+    /// Copies of RTP sent, and how many of them the last review of the load had seen.
+    pub(super) forwarded: (u64, u64),
+    /// Its media is discarded because of congestion.
+    pub(super) shed: bool,
+    ssrc: Ssrc,
+    qoe: QoeProfile,
     members: FxHashMap<ParticipantId, Member>,
-    streams: [Fanout<PayloadType>; StreamId::COUNT],
+    streams: [StreamSide; StreamId::COUNT],
     /// By floor id. Each floor has a stream, so there are no more floors than streams.
     floors: [FloorSide; StreamId::COUNT],
+}
+
+#[derive(Debug, Default)]
+struct StreamSide {
+    /// By payload type, and by whether they are Ordinary Participants.
+    listeners: Fanout<(PayloadType, bool)>,
+    reports: control::ForwardedReports,
 }
 
 #[derive(Debug, Default)]
 struct FloorSide {
     gate: Gate,
     clients: Fanout<Dialect>,
+    early: Vec<media::Early>,
 }
 
 #[derive(Debug, Default)]
 struct Member {
+    shown_as: Box<str>,
+    ordinary: bool,
     legs: Vec<ActiveLeg>,
     reserved: Vec<Claim>,
 }
@@ -62,6 +75,7 @@ struct ActiveLeg {
     claim: Claim,
     /// The gate's generation and the time when media without permission was last reported.
     reported: Option<(u32, Time)>,
+    monitor: control::Monitor,
 }
 
 impl Call {
@@ -71,10 +85,19 @@ impl Call {
             epoch: 0,
             expires: None,
             scheduled: None,
+            forwarded: (0, 0),
+            shed: false,
+            ssrc: Ssrc::UNKNOWN,
+            qoe: QoeProfile::default(),
             members: FxHashMap::default(),
             streams: Default::default(),
             floors: Default::default(),
         }
+    }
+
+    pub(super) fn open(&mut self, ssrc: Ssrc, qoe: QoeProfile, ports: &mut Ports) {
+        (self.ssrc, self.qoe) = (ssrc, qoe);
+        self.remove_all(ports);
     }
 
     fn key(&self, participant: ParticipantId, leg: &Leg) -> LegKey {
@@ -92,9 +115,14 @@ impl Call {
     }
 
     /// A leg that cannot have its port is left out, and the others are set.
-    pub(super) fn set(&mut self, party: &Party, ports: &mut Ports) -> Result<(), Failure> {
-        self.remove(party.id, ports);
-        let (mut member, mut result) = (Member::default(), Ok(()));
+    pub(super) fn set(&mut self, party: &Party, ports: &mut Ports, now: Time) -> Result<(), Failure> {
+        let before = self.remove(party.id, ports).unwrap_or_default();
+        let mut member = Member {
+            shown_as: party.shown_as.as_str().into(),
+            ordinary: party.ordinary,
+            ..Member::default()
+        };
+        let mut result = Ok(());
         for &leg in &party.legs {
             let claim = match ports.claim(self.key(party.id, &leg), &party.user, &leg, false) {
                 Ok(claim) => claim,
@@ -103,25 +131,34 @@ impl Call {
                     continue;
                 }
             };
-            if let Some(payload_type) = leg.payload_type.filter(|_| leg.receives) {
-                self.streams[leg.stream.index()].add(party.id, claim.rtp, payload_type, leg.rtp);
+            let receives = leg.payload_type.filter(|_| leg.receives);
+            if let Some(payload_type) = receives {
+                let listeners = &mut self.streams[leg.stream.index()].listeners;
+                listeners.add(party.id, claim.rtp, (payload_type, party.ordinary), leg.rtp);
             }
             let control = leg.control.filter(|control| !control.address.ip().is_unspecified());
             if let Some((control, floor)) = control.zip(leg.floor.and_then(|floor| self.floor(floor))) {
                 floor.clients.add(party.id, claim.control(), control.dialect, control.address);
             }
-            member.legs.push(ActiveLeg { leg, claim, reported: None });
+            let mut monitor = before.leg(leg.stream).map(|active| active.monitor).unwrap_or_default();
+            monitor.listening_since = receives.map(|_| monitor.listening_since.unwrap_or(now));
+            member.legs.push(ActiveLeg { leg, claim, reported: None, monitor });
         }
         member.legs.shrink_to_fit();
         self.members.insert(party.id, member);
         result
     }
 
-    pub(super) fn remove(&mut self, id: ParticipantId, ports: &mut Ports) {
-        let Some(member) = self.members.remove(&id) else { return };
+    pub(super) fn forget(&mut self, id: ParticipantId, ports: &mut Ports) {
+        self.remove(id, ports);
+    }
+
+    fn remove(&mut self, id: ParticipantId, ports: &mut Ports) -> Option<Member> {
+        let member = self.members.remove(&id)?;
         member.legs.iter().map(|leg| &leg.claim).chain(&member.reserved).for_each(|claim| ports.free(claim));
-        self.streams.iter_mut().for_each(|stream| stream.remove(id));
+        self.streams.iter_mut().for_each(|stream| stream.listeners.remove(id));
         self.floors.iter_mut().for_each(|floor| floor.clients.remove(id));
+        Some(member)
     }
 
     pub(super) fn remove_all(&mut self, ports: &mut Ports) {
@@ -132,6 +169,31 @@ impl Call {
 
     fn floor(&mut self, id: FloorId) -> Option<&mut FloorSide> {
         self.floors.get_mut(usize::from(id.0))
+    }
+
+    /// A vital burst lifts its session to the highest profile.
+    pub(super) fn profile(&self) -> QoeProfile {
+        if self.floors.iter().any(|floor| floor.gate.is_vital()) {
+            QoeProfile::GovernmentUse
+        } else {
+            self.qoe
+        }
+    }
+
+    pub(super) fn is_on_air(&self) -> bool {
+        !self.shed && self.floors.iter().any(|floor| floor.gate.burst().is_some())
+    }
+
+    /// Discards the session's media from now on, and tells the owner of each burst (6.4.4.3.9).
+    pub(super) fn start_shedding(&mut self, wire: &mut impl Wire) {
+        self.shed = true;
+        for (id, floor) in (0..).map(FloorId).zip(&self.floors) {
+            floor
+                .gate
+                .burst()
+                .into_iter()
+                .for_each(|burst| self.owner.report(wire, Report::Edge(id, Edge::Congested(burst))));
+        }
     }
 
     pub(super) fn work_gate(&mut self, id: FloorId, command: GateCommand, now: Time, wire: &mut impl Wire) {
@@ -162,93 +224,24 @@ impl Call {
         }
     }
 
-    /// The hot path: no allocation, and one send for each group of listeners.
-    pub(super) fn handle_rtp(
-        &mut self,
-        key: LegKey,
-        from: SocketAddr,
-        datagram: &mut [u8],
-        now: Time,
-        wire: &mut impl Wire,
-    ) -> Result<(), Counter> {
-        let owner = self.owner;
-        let active = active_leg(&mut self.members, key)
-            .filter(|active| active.leg.rtp == from)
-            .ok_or(Counter::Stranger)?;
-        let packet = rtp::Packet::parse(datagram).map_err(|_| Counter::Malformed)?;
-        // A packet without payload only holds a NAT open (5.3).
-        if packet.payload.is_empty() {
-            return Ok(());
-        }
-        if Some(packet.header.payload_type) != active.leg.payload_type {
-            return Err(Counter::PayloadType);
-        }
-        if let Some(id) = active.leg.floor {
-            let gate = &mut self.floors.get_mut(usize::from(id.0)).ok_or(Counter::Unpermitted)?.gate;
-            let sequence = active.leg.control.map(|_| packet.header.sequence);
-            // An edge travels to the owner and back, so whatever it causes follows this packet.
-            match gate
-                .admit(key.participant, sequence, now, |edge| owner.report(wire, Report::Edge(id, edge)))
-            {
-                Verdict::Forward => {}
-                Verdict::Late => return Err(Counter::Late),
-                Verdict::Unpermitted => {
-                    let fresh =
-                        |(generation, at)| generation == gate.generation() && now.since(at) < REPORT_INTERVAL;
-                    if !active.reported.is_some_and(fresh) {
-                        active.reported = Some((gate.generation(), now));
-                        owner.report(wire, Report::Edge(id, Edge::Unpermitted(key.participant)));
-                    }
-                    return Err(Counter::Unpermitted);
-                }
-            }
-        }
-        for route in self.streams[key.stream.index()].routes() {
-            rtp::set_payload_type(datagram, route.variant);
-            let listeners = route.targets.iter().filter(|target| target.0 != key.participant);
-            wire.send(route.socket, datagram, listeners.map(|target| target.1));
-        }
-        Ok(())
-    }
-
-    /// Passes floor messages to the owner. Other RTCP, and the empty RTP that holds a NAT open, end here (5.4).
-    pub(super) fn handle_control(
-        &mut self,
-        key: LegKey,
-        from: SocketAddr,
-        datagram: &[u8],
-        wire: &mut impl Wire,
-    ) -> Result<(), Counter> {
-        let leg = active_leg(&mut self.members, key).ok_or(Counter::Stranger)?.leg;
-        let floor = leg.floor.filter(|_| leg.control.is_some_and(|control| control.address == from));
-        if floor.is_none() && leg.rtcp != from {
-            return Err(Counter::Stranger);
-        }
-        let is_floor_message = |packet| matches!(packet, rtcp::Packet::App(app) if app.name == mbcp::NAME);
-        if rtcp::packets(datagram).flatten().any(is_floor_message) {
-            let floor = floor.ok_or(Counter::Stranger)?;
-            self.owner.report(
-                wire,
-                Report::Control { participant: key.participant, floor, datagram: datagram.to_vec() },
-            );
-            return Ok(());
-        }
-        let is_rtcp = rtcp::packets(datagram).next().is_some_and(|first| first.is_ok());
-        let is_keep_alive = || rtp::Packet::parse(datagram).is_ok_and(|packet| packet.payload.is_empty());
-        if is_rtcp || is_keep_alive() { Ok(()) } else { Err(Counter::Malformed) }
-    }
-
     pub(super) fn deadline(&self) -> Option<Time> {
         self.floors.iter().filter_map(|floor| floor.gate.deadline()).chain(self.expires).min()
     }
 
     pub(super) fn handle_timeout(&mut self, now: Time, wire: &mut impl Wire) {
+        self.drain_buffers(now, wire);
         for (id, floor) in (0..).map(FloorId).zip(&mut self.floors) {
             floor.gate.handle_timeout(now, |edge| self.owner.report(wire, Report::Edge(id, edge)));
         }
     }
 }
 
-fn active_leg(members: &mut FxHashMap<ParticipantId, Member>, key: LegKey) -> Option<&mut ActiveLeg> {
-    members.get_mut(&key.participant)?.legs.iter_mut().find(|active| active.leg.stream == key.stream)
+impl Member {
+    fn leg(&self, stream: StreamId) -> Option<&ActiveLeg> {
+        self.legs.iter().find(|active| active.leg.stream == stream)
+    }
+
+    fn leg_mut(&mut self, stream: StreamId) -> Option<&mut ActiveLeg> {
+        self.legs.iter_mut().find(|active| active.leg.stream == stream)
+    }
 }
