@@ -112,6 +112,7 @@ async fn start_server() -> anyhow::Result<(Process, String)> {
         media_ip: std::net::Ipv4Addr::LOCALHOST.into(),
         media_ports: talkburst_load::free_ports(8)?.parse().map_err(anyhow::Error::msg)?,
         workers: None,
+        worker_rate: None,
         io: talkburst_relay::IoPath::default(),
     };
     let process = Process::new()?;
@@ -195,7 +196,7 @@ async fn play(
             due.map_or(Duration::MAX, |due| due.saturating_duration_since(tokio::time::Instant::now()));
         let Ok(event) = tokio::time::timeout(wait, participant.next_event()).await else { break };
         let event = event?;
-        if matches!(&event, Event::Floor(Notification::Taken(talker)) if Some(talker.address.as_str()) == role.cue)
+        if matches!(&event, Event::Floor(_, Notification::Taken(talker)) if Some(talker.address.as_str()) == role.cue)
         {
             due = Some(tokio::time::Instant::now() + PATIENCE);
         }

@@ -1,25 +1,13 @@
 //! Sessions and their events, in words.
 
-use talkburst_api::from_timestamp;
 use talkburst_api::v1::{self, floor_event, session_event};
-use talkburst_machines::format_duration;
+use talkburst_api::{Word, from_duration, from_timestamp};
+use talkburst_client::Departure;
 
 use crate::output::table;
 
-/// `SESSION_TYPE_ONE_TO_ONE` as `one-to-one`.
-pub(crate) fn word(constant: &str, prefix: &str) -> String {
-    constant.trim_start_matches(prefix).to_lowercase().replace('_', "-")
-}
-
-pub(crate) fn priority(priority: v1::Priority) -> String {
-    word(priority.as_str_name(), "PRIORITY_")
-}
-
-pub(crate) fn kind(session: &v1::Session) -> String {
-    word(
-        session.settings.as_ref().map(v1::SessionSettings::r#type).unwrap_or_default().as_str_name(),
-        "SESSION_TYPE_",
-    )
+fn kind(session: &v1::Session) -> String {
+    session.settings.as_ref().map(v1::SessionSettings::r#type).unwrap_or_default().word().to_owned()
 }
 
 pub(crate) fn or_dash(text: &str) -> String {
@@ -44,54 +32,91 @@ pub(crate) fn list(sessions: &[v1::Session]) -> String {
 pub(crate) fn session(session: &v1::Session) -> String {
     let created = humantime::format_rfc3339_seconds(from_timestamp(session.create_time));
     let mut lines = vec![format!("Session   {} ({}), created {created}", session.name, kind(session))];
-    let timers = session.settings.iter().flat_map(|settings| &settings.timers);
-    let timers: Vec<String> = timers
-        .map(|(name, &value)| format!("{name}={}", format_duration(value.try_into().unwrap_or_default())))
-        .collect();
-    lines.extend((!timers.is_empty()).then(|| format!("Timers    {}", timers.join(" "))));
+    let rules = session.settings.as_ref().map(crate::settings::as_flags).unwrap_or_default();
+    let initiator =
+        format!("{}{}", session.initiator, if session.ringing { ", waiting for an answer" } else { "" });
+    let facts = [
+        ("Rules", &rules),
+        ("Initiator", &initiator),
+        ("Dispatch", &session.dispatcher),
+        ("Moderator", &session.moderator),
+    ];
+    lines.extend(
+        facts.iter().filter(|fact| !fact.1.is_empty()).map(|(label, value)| format!("{label:9} {value}")),
+    );
     lines.extend(session.streams.iter().map(|stream| format!("Stream    {}", self::stream(stream))));
     for floor in &session.floors {
         let request =
-            |request: &v1::FloorRequest| format!("{} ({})", request.user, priority(request.priority()));
+            |request: &v1::FloorRequest| format!("{} ({})", request.user, request.priority().word());
         let holder =
             floor.talker.iter().map(|talker| format!(": {}, burst {}", request(talker), floor.burst));
-        let state = word(floor.state().as_str_name(), "STATE_");
+        let state = floor.state().as_str_name().trim_start_matches("STATE_").to_lowercase().replace('_', " ");
         lines.push(format!("Floor {}   {state}{}", floor.id, holder.collect::<String>()));
         lines.extend(
             (1..).zip(&floor.queue).map(|(place, queued)| format!("  queue {place}: {}", request(queued))),
         );
+        lines.extend(
+            floor.referred.iter().map(|referred| format!("  with the moderator: {}", request(referred))),
+        );
     }
-    let rows = session.participants.iter().flat_map(|participant| {
-        participant.legs.iter().map(|leg| {
-            let notes = [(leg.on_hold, "on hold"), (!participant.anonymous_address.is_empty(), "private")];
-            let notes: Vec<&str> = notes.iter().filter(|note| note.0).map(|note| note.1).collect();
-            [
-                participant.user.clone(),
-                or_dash(&participant.nick_name),
-                leg.stream.clone(),
-                leg.address.clone(),
-                leg.relay_port.to_string(),
-                notes.join(", "),
-            ]
-        })
-    });
+    let rows = session
+        .participants
+        .iter()
+        .flat_map(|participant| participant.legs.iter().map(|leg| leg_row(participant, leg)));
     lines.push(String::new());
     lines.push(match session.participants.len() {
         0 => "No participants.".to_owned(),
-        _ => table(["USER", "NICK", "STREAM", "ADDRESS", "RELAY PORT", "NOTES"], rows),
+        _ => table(
+            [
+                "USER",
+                "NICK",
+                "STREAM",
+                "ADDRESS",
+                "PORT",
+                "LOSS UP/DOWN",
+                "JITTER UP/DOWN",
+                "ROUND TRIP",
+                "NOTES",
+            ],
+            rows,
+        ),
     });
     lines.join("\n")
+}
+
+fn leg_row(participant: &v1::Participant, leg: &v1::Leg) -> [String; 9] {
+    let milliseconds = |time| format!("{:.1}ms", from_duration(time).as_secs_f64() * 1000.0);
+    let both = |show: &dyn Fn(v1::Flow) -> String| {
+        [leg.sent, leg.received].map(|flow| flow.map_or("-".to_owned(), show)).join("/")
+    };
+    let notes = [
+        (leg.on_hold, "on hold"),
+        (!participant.anonymous_address.is_empty(), "private"),
+        (participant.crisis, "alert"),
+    ];
+    [
+        participant.user.clone(),
+        or_dash(&participant.nick_name),
+        leg.stream.clone(),
+        leg.address.clone(),
+        leg.relay_port.to_string(),
+        both(&|flow| format!("{:.1}%", flow.fraction_lost * 100.0)),
+        both(&|flow| milliseconds(flow.jitter.unwrap_or_default())),
+        leg.round_trip.map_or("-".to_owned(), milliseconds),
+        notes.iter().filter(|note| note.0).map(|note| note.1).collect::<Vec<_>>().join(", "),
+    ]
 }
 
 fn stream(stream: &v1::Stream) -> String {
     let codec = if stream.codec.is_empty() { "codec not fixed yet" } else { &stream.codec };
     let floor = stream.floor.map_or("no floor".to_owned(), |floor| format!("floor {floor}"));
-    format!("{}: {codec}, {floor}", stream.name)
+    let limits = if stream.limits.is_empty() { String::new() } else { format!(", {}", stream.limits) };
+    format!("{}: {codec}, {floor}{limits}", stream.name)
 }
 
 /// `name` turns a PoC Address into what the reader knows the user by.
 pub(crate) fn event(event: &v1::SessionEvent, name: impl Fn(&str) -> String) -> String {
-    use session_event::{Kind, left, released};
+    use session_event::{Kind, left};
     match &event.kind {
         Some(Kind::Snapshot(session)) => {
             let talker = session.floors.first().and_then(|floor| floor.talker.as_ref());
@@ -104,6 +129,7 @@ pub(crate) fn event(event: &v1::SessionEvent, name: impl Fn(&str) -> String) -> 
         Some(Kind::Updated(participant)) => format!("{} renegotiates", name(&participant.user)),
         Some(Kind::Left(left)) => match left.reason() {
             left::Reason::Replaced => format!("{} leaves, to join again", name(&left.user)),
+            left::Reason::Unreachable => format!("{} is removed: it cannot be reached", name(&left.user)),
             _ => format!("{} leaves", name(&left.user)),
         },
         Some(Kind::Floor(event)) if event.floor == 0 => floor(event, &name(&event.user)),
@@ -114,10 +140,19 @@ pub(crate) fn event(event: &v1::SessionEvent, name: impl Fn(&str) -> String) -> 
                 changed.streams.iter().map(stream).collect::<Vec<_>>().join("; ")
             )
         }
-        Some(Kind::Released(released)) => match released.reason() {
-            released::Reason::Inactivity => "the session is released: nobody has talked for T4".to_owned(),
-            _ => "the session is released".to_owned(),
+        Some(Kind::Released(released)) => Departure::Released(released.reason()).to_string(),
+        Some(Kind::Answered(_)) => "the call is answered".to_owned(),
+        Some(Kind::RoleChanged(changed)) if changed.user.is_empty() => {
+            format!("there is no {} now", changed.role().word())
+        }
+        Some(Kind::RoleChanged(changed)) => {
+            format!("{} is the {}", name(&changed.user), changed.role().word())
+        }
+        Some(Kind::Invited(invited)) => match invited.users.as_slice() {
+            [user] => format!("{} is invited", name(user)),
+            users => format!("{} users are invited", users.len()),
         },
+        Some(Kind::Declined(declined)) => format!("{} declines", name(&declined.user)),
         None => "an event of a later release".to_owned(),
     }
 }
@@ -126,15 +161,12 @@ fn floor(event: &v1::FloorEvent, user: &str) -> String {
     use floor_event::{Kind, ended::Cause};
     match &event.kind {
         Some(Kind::Granted(granted)) => {
-            format!("{user} is granted the floor ({} priority)", priority(granted.priority()))
+            format!("{user} is granted the floor ({} priority)", granted.priority().word())
         }
         Some(Kind::Queued(queued)) => {
-            format!(
-                "{user} is queued at place {} ({} priority)",
-                queued.ahead + 1,
-                priority(queued.priority())
-            )
+            format!("{user} is queued at place {} ({} priority)", queued.ahead + 1, queued.priority().word())
         }
+        Some(Kind::Referred(_)) => format!("{user} asks the moderator"),
         Some(Kind::Dequeued(_)) => format!("{user} leaves the queue"),
         Some(Kind::Denied(reason)) => format!("{user} is denied: {}", reason.phrase),
         Some(Kind::Revoked(reason)) => format!("{user} is told to stop: {}", reason.phrase),

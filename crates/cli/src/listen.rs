@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use talkburst_client::{Client, Departure, Error, Event, Notification, Participant, Recorder, Recording};
+use talkburst_client::{
+    Client, Departure, Error, Event, JoinOptions, Notification, Participant, Recorder, Recording,
+};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -28,13 +30,13 @@ pub(crate) struct Options {
     count: Option<NonZeroU64>,
 }
 
-/// What the sessions of one `listen` share.
+/// What the sessions of one command share.
 #[derive(Clone)]
 pub(crate) struct Listener {
     output: Output,
     wanted: Option<NonZeroU64>,
     saved: Arc<AtomicU64>,
-    stop: CancellationToken,
+    pub(crate) stop: CancellationToken,
 }
 
 pub(crate) async fn run(client: &Client, mut options: Options, output: Output) -> anyhow::Result<()> {
@@ -45,28 +47,18 @@ pub(crate) async fn run(client: &Client, mut options: Options, output: Output) -
     for name in &options.names {
         let folder =
             if options.names.len() == 1 { options.out.clone() } else { options.out.join(folder_name(name)) };
-        let (client, name, join, listener) =
-            (client.clone(), name.clone(), options.endpoint.options(), listener.clone());
-        sessions.spawn(async move {
-            let recorder = Recorder::new(&folder)?;
-            let participant = user::join(&client, &name, join).await?;
-            eprintln!("listening to {name}; files go to {}", folder.display());
-            listener.record(&name, participant, recorder).await
-        });
+        sessions.spawn(listener.clone().listen(
+            client.clone(),
+            name.clone(),
+            options.endpoint.options(),
+            folder,
+        ));
     }
-    // After a failure the other sessions are still left, and their files closed.
-    let mut outcome = Ok(());
-    while let Some(result) = sessions.join_next().await {
-        outcome = outcome.and(result?);
-        if outcome.is_err() {
-            listener.stop.cancel();
-        }
-    }
-    outcome
+    listener.finish(sessions).await
 }
 
 /// A session's name as one path component, different for each name.
-fn folder_name(name: &str) -> String {
+pub(crate) fn folder_name(name: &str) -> String {
     let escape = |c: char| match c.is_alphanumeric() || "-_ ".contains(c) {
         true => c.to_string(),
         false => c.to_string().bytes().map(|byte| format!("%{byte:02X}")).collect(),
@@ -75,22 +67,33 @@ fn folder_name(name: &str) -> String {
 }
 
 impl Listener {
-    fn new(output: Output, wanted: Option<NonZeroU64>) -> anyhow::Result<Self> {
-        let (stop, signal) = (CancellationToken::new(), talkburst_service::stop_signal()?);
-        let guard = stop.clone().drop_guard();
-        tokio::spawn(async move {
-            signal.await;
-            drop(guard);
-        });
-        Ok(Self { output, wanted, saved: Arc::default(), stop })
+    pub(crate) fn new(output: Output, wanted: Option<NonZeroU64>) -> anyhow::Result<Self> {
+        Ok(Self { output, wanted, saved: Arc::default(), stop: user::stop_token()? })
     }
 
-    async fn record(
-        &self,
-        name: &str,
-        mut participant: Participant,
-        mut recorder: Recorder,
+    /// Waits for every session. After a failure the others are still left, and their files closed.
+    pub(crate) async fn finish(&self, mut sessions: JoinSet<anyhow::Result<()>>) -> anyhow::Result<()> {
+        let mut outcome = Ok(());
+        while let Some(result) = sessions.join_next().await {
+            outcome = outcome.and(result?);
+            if outcome.is_err() {
+                self.stop.cancel();
+            }
+        }
+        outcome
+    }
+
+    /// Joins a session, and saves what is said until it ends or this is stopped.
+    pub(crate) async fn listen(
+        self,
+        client: Client,
+        name: String,
+        join: JoinOptions,
+        folder: PathBuf,
     ) -> anyhow::Result<()> {
+        let (name, mut recorder) = (name.as_str(), Recorder::new(&folder)?);
+        let mut participant = user::join(&client, name, join).await?;
+        eprintln!("listening to {name}; files go to {}", folder.display());
         let heard = self.stop.run_until_cancelled(self.hear(name, &mut participant, &mut recorder)).await;
         let finished = recorder.finish().map_err(Into::into).and_then(|files| self.report(name, files));
         let left = participant.leave().await;
@@ -107,13 +110,13 @@ impl Listener {
             let wait =
                 recorder.deadline().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
             match tokio::time::timeout(wait, participant.next_event()).await {
-                Ok(Err(Error::Departed(Departure::Released))) => {
-                    eprintln!("{name} was released");
+                Ok(Err(Error::Departed(departure @ Departure::Released(_)))) => {
+                    eprintln!("{name}: {departure}");
                     return Ok(());
                 }
                 Ok(event) => {
                     let event = event?;
-                    if let Event::Floor(Notification::Taken(talker)) = &event {
+                    if let Event::Floor(_, Notification::Taken(talker)) = &event {
                         eprintln!("{name}: {} is talking", user::talker_name(Some(talker)));
                     }
                     recorder.handle(&event, Instant::now())?;

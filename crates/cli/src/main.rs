@@ -1,11 +1,16 @@
 //! The `talkburst` command.
 
+mod alert;
+mod answer;
 mod bench;
 mod demo;
 mod describe;
+mod directory;
 mod listen;
+mod moderate;
 mod output;
 mod session;
+mod settings;
 mod talk;
 mod up;
 mod user;
@@ -39,10 +44,25 @@ enum Command {
     /// Create, inspect and change sessions
     #[command(subcommand)]
     Session(session::Command),
-    /// Join a session, wait for the floor, and send an audio file
+    /// Manage groups and their members
+    #[command(subcommand)]
+    Group(directory::GroupCommand),
+    /// Manage users
+    #[command(subcommand)]
+    User(directory::UserCommand),
+    /// Load users and groups from a file
+    #[command(subcommand)]
+    Directory(directory::DirectoryCommand),
+    /// Join a session or make a call, wait for the floor, and send an audio file
     Talk(talk::Options),
     /// Join sessions and save each burst as a file
     Listen(listen::Options),
+    /// Wait for invitations, join, and save each burst as a file
+    Answer(answer::Options),
+    /// Decide who gets the floor of a session
+    Moderate(moderate::Options),
+    /// Take the floor of one or many groups at pre-emptive priority, and play a message
+    Alert(alert::Options),
     /// Measure performance on this machine
     #[command(subcommand)]
     Bench(bench::Command),
@@ -57,7 +77,26 @@ fn main() -> ExitCode {
             Command::Session(command) => session::run(&client()?, command, output).await,
             Command::Talk(options) => talk::run(&client()?, options, output).await,
             Command::Listen(options) => listen::run(&client()?, options, output).await,
+            Command::Group(command) => directory::group(&client()?, command, output).await,
+            Command::User(command) => directory::user(&client()?, command, output).await,
+            Command::Directory(command) => directory::load(&client()?, command, output).await,
+            Command::Answer(options) => answer::run(&client()?, options, output).await,
+            Command::Moderate(options) => moderate::run(&client()?, options, output).await,
+            Command::Alert(options) => alert::run(&client()?, options, output).await,
             Command::Bench(command) => bench::run(command, output).await,
         }
     })
+}
+
+/// Every item of a paged list. `page` takes a token, and gives items and the next token.
+async fn all_pages<T>(
+    page: impl AsyncFn(String) -> anyhow::Result<(Vec<T>, String)>,
+) -> anyhow::Result<Vec<T>> {
+    let (mut all, mut token) = page(String::new()).await?;
+    while !token.is_empty() {
+        let (items, next) = page(token).await?;
+        all.extend(items);
+        token = next;
+    }
+    Ok(all)
 }

@@ -2,15 +2,14 @@
 
 use std::io::Write;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, bail};
-use talkburst_api::{from_timestamp, v1};
+use talkburst_api::{Word, from_timestamp, v1};
 use talkburst_client::Client;
-use talkburst_machines::{Timer, Timers, parse_duration};
 
 use crate::describe;
 use crate::output::Output;
+use crate::settings::{SettingsOptions, word};
 use crate::user::Identity;
 
 #[derive(clap::Subcommand)]
@@ -26,6 +25,9 @@ pub(crate) enum Command {
         name: String,
         #[command(flatten)]
         identity: Identity,
+        /// Invite this user; may be repeated
+        #[arg(long, value_name = "URI")]
+        invite: Vec<String>,
         /// The SDP offer, or - for standard input
         #[arg(long, value_name = "FILE")]
         offer: PathBuf,
@@ -60,75 +62,47 @@ pub(crate) enum Command {
         #[arg(long, value_name = "ID", default_value_t = 0)]
         floor: u32,
     },
+    /// Invite users to a session
+    Invite {
+        name: String,
+        #[arg(required = true, value_name = "URI")]
+        users: Vec<String>,
+    },
+    /// Pass the dispatcher's or the moderator's role to a participant
+    Transfer {
+        name: String,
+        #[arg(long, value_parser = word::<v1::Role>())]
+        role: v1::Role,
+        /// The participant's PoC Address
+        #[arg(long, value_name = "URI")]
+        to: String,
+    },
+    /// Take a stream from every participant
+    RemoveStream {
+        name: String,
+        /// audio, video or video2
+        stream: String,
+    },
     /// End a session for everyone
     Release { name: String },
-}
-
-#[derive(clap::Args)]
-pub(crate) struct SettingsOptions {
-    /// The kind of session
-    #[arg(long = "type", value_name = "TYPE", value_enum, default_value = "chat")]
-    kind: Kind,
-    /// The speech codec: pcmu, pcma, opus, amr, amr-wb or NAME/RATE [default: that of the first offer]
-    #[arg(long)]
-    codec: Option<String>,
-    /// A timer of the standard, such as t1=4s or t8=500ms; may be repeated
-    #[arg(long = "timer", value_name = "NAME=TIME", value_parser = timer)]
-    timers: Vec<(Timer, Duration)>,
-    /// How often Idle is repeated [default: 11]
-    #[arg(long, value_name = "N")]
-    idle_repeats: Option<u8>,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Kind {
-    Chat,
-    Prearranged,
-    Adhoc,
-    OneToOne,
-}
-
-fn timer(text: &str) -> anyhow::Result<(Timer, Duration)> {
-    let (name, value) = text.split_once('=').context("write it as in t1=4s")?;
-    let (timer, value) = (name.parse()?, parse_duration(value)?);
-    Timers::default().set(timer, value)?;
-    Ok((timer, value))
-}
-
-impl SettingsOptions {
-    fn message(self) -> v1::SessionSettings {
-        let kind = match self.kind {
-            Kind::Chat => v1::SessionType::Chat,
-            Kind::Prearranged => v1::SessionType::Prearranged,
-            Kind::Adhoc => v1::SessionType::Adhoc,
-            Kind::OneToOne => v1::SessionType::OneToOne,
-        };
-        let timers = self.timers.into_iter();
-        v1::SessionSettings {
-            r#type: kind.into(),
-            codec: self.codec.unwrap_or_default(),
-            timers: timers
-                .map(|(timer, value)| (timer.to_string(), value.try_into().unwrap_or_default()))
-                .collect(),
-            idle_repeats: self.idle_repeats.map(Into::into),
-        }
-    }
 }
 
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> anyhow::Result<()> {
     match command {
         Command::Create { name, settings } => {
-            let reply = client.create(&name, settings.message()).await?;
+            let reply = client.create(&name, settings.over(v1::SessionSettings::default())).await?;
             output.message(&reply, || {
                 format!("{name} {}", if reply.created { "created" } else { "exists already" })
             })
         }
-        Command::Join { name, identity, offer } => {
+        Command::Join { name, identity, invite, offer } => {
             let request = v1::JoinSessionRequest {
                 name,
                 user: identity.user,
                 nick_name: identity.nick.unwrap_or_default(),
                 privacy: identity.privacy,
+                dispatcher: identity.dispatcher,
+                invite,
                 offer: talkburst_service::text::read(&offer)?,
                 ..Default::default()
             };
@@ -159,6 +133,29 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> an
         }
         Command::Watch { name } => watch(client, &name, output).await,
         Command::Revoke { name, floor } => revoke(client, name, floor, output).await,
+        Command::Invite { name, users } => {
+            let request = v1::InviteUsersRequest { name, users, inviter: String::new() };
+            let reply =
+                client.call(request, |api, m| async move { api.sessions().invite_users(m).await }).await?;
+            output.message(&reply, || match reply.unreachable.as_slice() {
+                [] => "invited".to_owned(),
+                absent => format!("invited; not connected now: {}", absent.join(", ")),
+            })
+        }
+        Command::Transfer { name, role, to } => {
+            let request = v1::TransferRoleRequest { name, role: role.into(), user: to.clone() };
+            let reply =
+                client.call(request, |api, m| async move { api.sessions().transfer_role(m).await }).await?;
+            output.message(&reply, || format!("{to} is the {}", role.word()))
+        }
+        Command::RemoveStream { name, stream } => {
+            let request = v1::RemoveStreamRequest { name, stream: stream.clone() };
+            let reply =
+                client.call(request, |api, m| async move { api.sessions().remove_stream(m).await }).await?;
+            output.message(&reply, || {
+                format!("{stream} {}", if reply.removed { "removed" } else { "was not there" })
+            })
+        }
         Command::Release { name } => {
             let request = v1::ReleaseSessionRequest { name: name.clone(), session_id: 0 };
             let reply =
@@ -178,17 +175,14 @@ fn answer(negotiation: &v1::Negotiation, output: Output) -> anyhow::Result<()> {
 }
 
 async fn list(client: &Client, output: Output) -> anyhow::Result<()> {
-    let mut all = v1::ListSessionsResponse::default();
-    loop {
-        let request = v1::ListSessionsRequest { page_size: 1000, page_token: all.next_page_token };
+    let sessions = crate::all_pages(async |page_token| {
+        let request = v1::ListSessionsRequest { page_size: 1000, page_token };
         let page =
             client.call(request, |api, m| async move { api.sessions().list_sessions(m).await }).await?;
-        all.sessions.extend(page.sessions);
-        all.next_page_token = page.next_page_token;
-        if all.next_page_token.is_empty() {
-            return output.message(&all, || describe::list(&all.sessions));
-        }
-    }
+        Ok((page.sessions, page.next_page_token))
+    });
+    let all = v1::ListSessionsResponse { sessions: sessions.await?, next_page_token: String::new() };
+    output.message(&all, || describe::list(&all.sessions))
 }
 
 async fn watch(client: &Client, name: &str, output: Output) -> anyhow::Result<()> {

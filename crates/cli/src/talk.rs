@@ -6,8 +6,10 @@ use std::time::Duration;
 use anyhow::{anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use talkburst_client::{
-    Client, Clip, Codec, Event, FloorRequest, Notification, Priority, Progress, StreamId,
+    Binding, Client, Clip, Codec, Event, FloorRequest, Notification, Priority, Progress, StreamId, v1,
 };
+use talkburst_machines::parse_duration;
+use tonic::Code;
 
 use crate::output::Output;
 use crate::user::{self, Endpoint};
@@ -29,7 +31,41 @@ pub(crate) struct Options {
     /// Fail if the floor is taken, instead of waiting
     #[arg(long)]
     no_queue: bool,
+    /// Call this user, creating the session if need be; may be repeated
+    #[arg(long, value_name = "URI")]
+    invite: Vec<String>,
+    /// Words for a moderator, sent with the request
+    #[arg(long, value_name = "WORDS")]
+    text: Option<String>,
+    /// Send this raw H.264 file beside the speech
+    #[arg(long, value_name = "FILE")]
+    video: Option<PathBuf>,
+    /// The video's pictures a second
+    #[arg(long, value_name = "N", default_value_t = 25.0, requires = "video")]
+    fps: f64,
+    /// The floor of a video stream that is new to the session
+    #[arg(long, value_name = "FLOOR", value_enum, default_value = "speech", requires = "video")]
+    video_floor: VideoFloor,
+    /// How much speech to put in each packet, from 20ms to 400ms
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    packet_time: Option<Duration>,
+    /// Start sending without waiting for Granted
+    #[arg(long)]
+    local_grant: bool,
+    /// While a call rings, send only this many packets ahead
+    #[arg(long, value_name = "N")]
+    preload: Option<u16>,
 }
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum VideoFloor {
+    Speech,
+    Own,
+    None,
+}
+
+/// The longest clip whose join may ask for the floor. Such a request cannot ask for more time.
+const SHORT_CLIP: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Level {
@@ -39,8 +75,17 @@ enum Level {
 }
 
 pub(crate) async fn run(client: &Client, options: Options, output: Output) -> anyhow::Result<()> {
-    let clip = Clip::open(&options.file)?;
+    let mut clip = Clip::open(&options.file)?;
     let mut join = options.endpoint.options();
+    if let Some(video) = &options.video {
+        clip = clip.with_video(video, options.fps)?;
+        let binding = match options.video_floor {
+            VideoFloor::Speech => Binding::WithSpeech,
+            VideoFloor::Own => Binding::OwnFloor,
+            VideoFloor::None => Binding::NoFloor,
+        };
+        join.streams.push((StreamId::VIDEO, "h264".parse()?, binding));
+    }
     join.codecs = clip.codecs();
     if let Some(codec) = options.codec {
         let possible = join.codecs.iter().map(Codec::to_string).collect::<Vec<_>>().join(" or ");
@@ -58,11 +103,24 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
         Level::Preemptive => Priority::Preemptive,
     };
     let mut request = FloorRequest::default();
-    request.priority = Some(join.max_priority);
+    (request.priority, request.text) = (Some(join.max_priority), options.text);
+    // A request made by joining has no words, and never pre-empts (6.4.5.1.1).
+    join.request_floor =
+        request.text.is_none() && join.max_priority != Priority::Preemptive && clip.duration() <= SHORT_CLIP;
+    (join.packet_time, join.local_grant, join.preload) =
+        (options.packet_time, options.local_grant, options.preload);
+    join.invite = options.invite;
+    if !join.invite.is_empty() {
+        create_call(client, &options.name, join.invite.len()).await?;
+    }
 
     let stop = talkburst_service::stop_signal()?;
     let mut participant = user::join(client, &options.name, join).await?;
     let codec = participant.codec(StreamId::SPEECH).map(Codec::to_string).unwrap_or_default();
+    participant.unreachable().iter().take(10).for_each(|user| eprintln!("{user} is not connected"));
+    if participant.is_ringing() {
+        eprintln!("calling; nobody has answered yet");
+    }
     let mut display = Display::new(clip.duration());
     let outcome = tokio::select! {
         outcome = participant.talk(&clip, &request, |progress| display.show(progress)) => outcome.map_err(Into::into),
@@ -70,7 +128,7 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
     };
     display.bar.finish_and_clear();
     // Release goes over UDP, so the floor is freed even if the API is away.
-    participant.release();
+    participant.release_all();
     let left = participant.leave().await;
     outcome?;
     if let Err(error) = left {
@@ -81,27 +139,38 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
     output.value(&result, &format!("sent {seconds:.1} s to {} as {codec}", options.name))
 }
 
+/// Makes a session for a call, unless one of this name is there or belongs to a group.
+async fn create_call(client: &Client, name: &str, invited: usize) -> anyhow::Result<()> {
+    let kind = if invited == 1 { v1::SessionType::OneToOne } else { v1::SessionType::Adhoc };
+    match client.create(name, v1::SessionSettings { r#type: kind.into(), ..Default::default() }).await {
+        Err(error) if !matches!(error.code(), Some(Code::AlreadyExists | Code::FailedPrecondition)) => {
+            Err(error.into())
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Progress on standard error: a line for each turn of events, and on a terminal a bar.
-pub(crate) struct Display {
-    pub(crate) bar: ProgressBar,
+struct Display {
+    bar: ProgressBar,
     length: Duration,
     granted: bool,
 }
 
 impl Display {
-    pub(crate) fn new(length: Duration) -> Self {
+    fn new(length: Duration) -> Self {
         let style = ProgressStyle::with_template("{bar:40} {msg}").expect("the template is valid");
         Self { bar: ProgressBar::new(length.as_millis() as u64).with_style(style), length, granted: false }
     }
 
-    pub(crate) fn show(&mut self, progress: Progress) {
+    fn show(&mut self, progress: Progress) {
         let length = self.length.as_secs_f64();
         let line = match progress {
             Progress::Sent(position) => {
                 self.bar.set_message(format!("{:.1} of {length:.1} s", position.as_secs_f64()));
                 return self.bar.set_position(position.as_millis() as u64);
             }
-            Progress::Event(Event::Floor(news)) => match news {
+            Progress::Event(Event::Floor(StreamId::SPEECH, news)) => match news {
                 Notification::Taken(talker) if !self.granted => {
                     format!("{} has the floor", user::talker_name(Some(&talker)))
                 }

@@ -72,7 +72,7 @@ fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
 Try this in another terminal:
 {export}  talkburst session create crew
   talkburst listen crew --user sip:bob@example.com --out heard &
-  talkburst talk crew --user sip:ann@example.com --nick Ann speech.wav
+  talkburst talk crew --user sip:ann@example.com --nick Ann FILE.wav
 
 Ctrl-C stops it."
     )

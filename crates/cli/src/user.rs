@@ -1,9 +1,13 @@
 //! What the commands that act as a user have in common.
 
+use std::io::{BufRead, Read};
 use std::net::IpAddr;
 
 use anyhow::anyhow;
 use talkburst_client::{Client, Error, JoinOptions, Participant, Talker};
+
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
 use crate::output::printable;
 
@@ -18,6 +22,9 @@ pub(crate) struct Identity {
     /// Show listeners an anonymous identity
     #[arg(long)]
     pub(crate) privacy: bool,
+    /// Ask to be the dispatcher of a dispatch session
+    #[arg(long)]
+    pub(crate) dispatcher: bool,
 }
 
 #[derive(Clone, clap::Args)]
@@ -34,6 +41,7 @@ impl Endpoint {
         let mut options = JoinOptions::new(&self.identity.user);
         options.nick_name = self.identity.nick.clone();
         options.privacy = self.identity.privacy;
+        options.dispatcher = self.identity.dispatcher;
         options.local_ip = self.local_ip;
         options
     }
@@ -44,8 +52,11 @@ pub(crate) async fn join(
     session: &str,
     options: JoinOptions,
 ) -> anyhow::Result<Participant> {
+    let by_name = options.session_id == 0;
     client.join(session, options).await.map_err(|error: Error| match error.code() {
-        Some(tonic::Code::NotFound) => anyhow!("{error}; create it with `talkburst session create`"),
+        Some(tonic::Code::NotFound) if by_name => {
+            anyhow!("{error}; create it with `talkburst session create`")
+        }
         _ => error.into(),
     })
 }
@@ -54,4 +65,30 @@ pub(crate) fn talker_name(talker: Option<&Talker>) -> String {
     printable(
         talker.map_or("an unknown talker", |talker| talker.nick_name.as_ref().unwrap_or(&talker.address)),
     )
+}
+
+/// Cancelled by SIGINT or SIGTERM.
+pub(crate) fn stop_token() -> std::io::Result<CancellationToken> {
+    let (stop, signal) = (CancellationToken::new(), talkburst_service::stop_signal()?);
+    let guard = stop.clone().drop_guard();
+    tokio::spawn(async move {
+        signal.await;
+        drop(guard);
+    });
+    Ok(stop)
+}
+
+/// The lines of standard input, of up to 1 KiB each.
+pub(crate) fn typed_lines() -> mpsc::Receiver<String> {
+    let (lines, receiver) = mpsc::channel(1);
+    std::thread::spawn(move || {
+        let mut line = Vec::new();
+        while std::io::stdin().lock().take(1024).read_until(b'\n', &mut line).is_ok_and(|length| length > 0) {
+            if lines.blocking_send(String::from_utf8_lossy(&std::mem::take(&mut line)).into_owned()).is_err()
+            {
+                return;
+            }
+        }
+    });
+    receiver
 }

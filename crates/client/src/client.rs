@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use talkburst_api::v1::{self, sessions_client::SessionsClient};
+use talkburst_api::v1::{self, directory_client::DirectoryClient, sessions_client::SessionsClient};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
@@ -39,6 +39,11 @@ impl Client {
     /// The generated client of the `Sessions` service, without retries.
     pub fn sessions(&self) -> SessionsClient<Channel> {
         SessionsClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
+    }
+
+    /// The generated client of the `Directory` service, without retries.
+    pub fn directory(&self) -> DirectoryClient<Channel> {
+        DirectoryClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
     }
 
     /// Makes a call, and repeats it for about a second while a service is unavailable.
@@ -78,6 +83,10 @@ impl Client {
         // A status with a source was made on this side, by a broken connection.
         match std::iter::successors(std::error::Error::source(&status), |error| error.source()).last() {
             Some(cause) => Error::Unreachable { address: self.address.clone(), cause: cause.to_string() },
+            None if status.message().contains("grpc-status header missing") => Error::Unreachable {
+                address: self.address.clone(),
+                cause: "what answers there is not the gRPC API".to_owned(),
+            },
             None => Error::Api(Box::new(status)),
         }
     }

@@ -38,8 +38,13 @@ pub enum Error {
     #[error(transparent)]
     Request(#[from] RequestError),
     /// The server refused the floor.
-    #[error("the floor was denied: {0} (reason {code})", code = .0.0)]
-    Denied(DenyReason),
+    #[error("the floor was denied: {} (reason {})", explain(*reason, phrase), reason.0)]
+    Denied {
+        /// Why.
+        reason: DenyReason,
+        /// The server's or the moderator's words; may be empty.
+        phrase: String,
+    },
     /// The server took the floor away.
     #[error("the floor was revoked after {:.1} s: {reason} (reason {})", sent.as_secs_f64(), reason.0)]
     Revoked {
@@ -54,6 +59,10 @@ pub enum Error {
     /// The participant is no longer in the session.
     #[error("{0}")]
     Departed(Departure),
+}
+
+fn explain(reason: DenyReason, phrase: &str) -> String {
+    if phrase.is_empty() { reason.to_string() } else { phrase.replace(char::is_control, " ") }
 }
 
 impl Error {

@@ -1,4 +1,4 @@
-//! Talkburst's client library: the API, a PoC Client over UDP, and audio files in and out.
+//! Talkburst's client library: the API, a PoC Client over UDP, and media files in and out.
 //!
 //! ```no_run
 //! use talkburst_client::{Client, Clip, FloorRequest, JoinOptions};
@@ -16,22 +16,26 @@
 #![forbid(unsafe_code)]
 
 mod client;
-mod departure;
 mod error;
+mod invitations;
 mod media;
 mod offer;
 mod participant;
 mod talk;
+mod watch;
 
 pub use client::Client;
-pub use departure::Departure;
 pub use error::Error;
-pub use media::{Clip, Payload, Recorder, Recording};
-pub use offer::JoinOptions;
-pub use participant::{Event, Media, Participant};
+pub use invitations::{Invitations, Ring};
+pub use media::{Clip, Recorder, Recording};
+pub use offer::{Binding, JoinOptions};
+pub use participant::Participant;
 pub use talk::Progress;
 pub use talkburst_api::v1;
-pub use talkburst_machines::client::{FloorRequest, Notification, RequestError, Talker};
+pub use talkburst_machines::client::{
+    Decision, Event, FloorRequest, Media, ModeratorNews, Notification, Payload, RequestError, Talker, Waiting,
+};
 pub use talkburst_wire::Codec;
 pub use talkburst_wire::mbcp::{DenyReason, Priority, RevokeReason};
 pub use talkburst_wire::sdp::StreamId;
+pub use watch::Departure;

@@ -1,11 +1,12 @@
 //! What a user asks for when joining, and the SDP offer that says so.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use talkburst_wire::PayloadType;
-use talkburst_wire::sdp::{Description, Floor, FloorParameters, Format, Media, Stream};
+use talkburst_wire::sdp::{Description, Direction, Floor, FloorParameters, Format, Media, Stream};
 
-use crate::{Codec, Priority};
+use crate::{Codec, Priority, Recorder, StreamId};
 
 /// How to join a session.
 #[derive(Clone, Debug)]
@@ -18,14 +19,50 @@ pub struct JoinOptions {
     /// Show listeners an anonymous identity.
     pub privacy: bool,
     /// Speech codecs in order of preference; the first is the session's if none is fixed yet. If empty, the
-    /// participant takes whichever of [`Recorder::codecs`](crate::Recorder::codecs) others fix.
+    /// participant follows: it takes whichever streams others add, in any of [`Recorder::codecs`].
     pub codecs: Vec<Codec>,
+    /// Its streams besides speech, unless it follows.
+    pub streams: Vec<(StreamId, Codec, Binding)>,
+    /// How much speech to put in a packet, from 20 ms, the default, to 400 ms.
+    pub packet_time: Option<Duration>,
+    /// Receive no media (7.4).
+    pub on_hold: bool,
     /// The highest priority that it will ask for.
     pub max_priority: Priority,
     /// Wait in the queue while the floor is taken. On by default.
     pub queuing: bool,
+    /// Let the join itself ask for the floor, where the kind of session allows it (6.4.2).
+    pub request_floor: bool,
+    /// With that, send up to this many packets while the call rings, and the rest once it is answered (7.8).
+    pub preload: Option<u16>,
+    /// Send media without waiting for Granted (6.2.5.10).
+    pub local_grant: bool,
+    /// Have both sides notice when the other is gone (T22, T23). On by default.
+    pub still_alive: bool,
+    /// Users to invite.
+    pub invite: Vec<String>,
+    /// Ask to be the dispatcher.
+    pub dispatcher: bool,
+    /// Offer to be the moderator (10).
+    pub moderator: bool,
+    /// Act as a Crisis Event Handling Entity (6.8).
+    pub crisis: bool,
+    /// If not 0, join only the session of this id, as when accepting an invitation.
+    pub session_id: u64,
     /// The address to take media at. By default, the one with a route to the relay.
     pub local_ip: Option<IpAddr>,
+}
+
+/// Which floor a new stream asks for. A stream that the session has already keeps its floor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Binding {
+    /// That of speech.
+    WithSpeech,
+    /// One of its own.
+    OwnFloor,
+    /// None: anyone may send at any time.
+    NoFloor,
 }
 
 impl JoinOptions {
@@ -36,8 +73,20 @@ impl JoinOptions {
             nick_name: None,
             privacy: false,
             codecs: Vec::new(),
+            streams: Vec::new(),
+            packet_time: None,
+            on_hold: false,
             max_priority: Priority::Normal,
             queuing: true,
+            request_floor: false,
+            preload: None,
+            local_grant: false,
+            still_alive: true,
+            invite: Vec::new(),
+            dispatcher: false,
+            moderator: false,
+            crisis: false,
+            session_id: 0,
             local_ip: None,
         }
     }
@@ -47,15 +96,58 @@ impl JoinOptions {
     }
 
     /// Everything arrives on one socket, which keeps Taken and the media in the order that they were sent.
-    pub(crate) fn offer(&self, address: SocketAddr) -> Description {
-        let codecs = if self.follows() { crate::Recorder::codecs() } else { self.codecs.clone() };
-        let mut speech = Stream::new("audio", address, formats(codecs));
-        speech.rtcp = address;
+    ///
+    /// A follower offers the session's `streams`, and video in any case, so that it misses no first picture.
+    pub(crate) fn offer(&self, address: SocketAddr, streams: &[StreamId]) -> Description {
+        let wanted = |id: StreamId| match self.streams.iter().find(|stream| stream.0 == id) {
+            _ if self.follows() => ([StreamId::SPEECH, StreamId::VIDEO].contains(&id)
+                || streams.contains(&id))
+            .then(|| (Recorder::codecs(id), Binding::OwnFloor)),
+            _ if id == StreamId::SPEECH => Some((self.codecs.clone(), Binding::OwnFloor)),
+            stream => stream.map(|(_, codec, binding)| (vec![codec.clone()], *binding)),
+        };
+        let (mut lines, mut floors) = (Vec::new(), Vec::<Floor>::new());
+        for id in StreamId::all() {
+            let Some((codecs, binding)) = wanted(id) else {
+                // Streams are matched by position, so the second video needs a line before it.
+                lines.extend(
+                    (id == StreamId::VIDEO && wanted(StreamId::VIDEO2).is_some())
+                        .then(|| Media::unused(id.kind())),
+                );
+                continue;
+            };
+            let mut stream = Stream::new(id.kind(), address, formats(codecs));
+            (stream.rtcp, stream.label) = (address, Some(id.to_string()));
+            stream.direction = Direction { sends: true, receives: !self.on_hold };
+            stream.ptime = self
+                .packet_time
+                .filter(|_| id == StreamId::SPEECH)
+                .map(|time| time.as_millis().min(400) as u16);
+            lines.push(Media::Stream(stream));
+            if binding == Binding::OwnFloor {
+                floors.push(Floor::new(address, self.parameters()));
+            }
+            let index = if binding == Binding::OwnFloor { floors.len() - 1 } else { 0 };
+            if let Some(floor) = floors.get_mut(index).filter(|_| binding != Binding::NoFloor) {
+                floor.id = Some(index.to_string());
+                floor.streams.push(id.to_string());
+            }
+        }
+        Description(lines.into_iter().chain(floors.into_iter().map(Media::Floor)).collect())
+    }
+
+    fn parameters(&self) -> FloorParameters {
         let mut parameters = FloorParameters::default();
         parameters.multimedia = true;
         parameters.queuing = self.queuing;
         parameters.max_priority = Some(self.max_priority);
-        Description(vec![Media::Stream(speech), Media::Floor(Floor::new(address, parameters))])
+        parameters.implicit_request = Some(self.request_floor);
+        parameters.granted = self.request_floor;
+        parameters.preload = self.preload;
+        parameters.local_grant = self.local_grant;
+        parameters.still_alive = self.still_alive;
+        parameters.moderator = self.moderator;
+        parameters
     }
 }
 

@@ -1,113 +1,119 @@
-//! A PoC Client in one session: its socket, its streams and its floor.
+//! A PoC Client in one session: a socket and a clock around the [`Endpoint`] machine.
 
-use std::collections::VecDeque;
 use std::io::ErrorKind;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use socket2::SockRef;
 use talkburst_api::v1;
 use talkburst_machines::Time;
-use talkburst_machines::client::{FloorClient, FloorOutput};
+use talkburst_machines::client::Endpoint;
 use talkburst_machines::controlling::Settings;
-use talkburst_wire::mbcp::{self, Dialect, Sender};
-use talkburst_wire::sdp::{Description, Format, Origin};
-use talkburst_wire::{SequenceNumber, Ssrc, rtp};
+use talkburst_machines::relay::MAX_DATAGRAM;
+use talkburst_wire::sdp::{Description, Origin};
 use tokio::net::UdpSocket;
+use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::watch::News;
 use crate::{
-    Client, Codec, Departure, Error, FloorRequest, JoinOptions, Notification, Payload, StreamId, departure,
+    Client, Codec, Decision, Departure, Error, Event, FloorRequest, JoinOptions, Notification, Payload,
+    StreamId, Waiting,
 };
 
-/// The largest datagram that a relay forwards.
-const MAX_DATAGRAM: usize = 4096;
-
-/// What a participant hears or is told.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub enum Event {
-    /// News of the floor.
-    Floor(Notification),
-    /// A packet from another talker, as it arrived.
-    Media(Media),
-}
-
-/// One RTP packet.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Media {
-    /// The stream that it belongs to.
-    pub stream: StreamId,
-    /// What its payload type stands for.
-    pub codec: Codec,
-    /// Its source, sequence number and timestamp.
-    pub header: rtp::Header,
-    /// The encoded media.
-    pub payload: Vec<u8>,
-}
+/// Room for a video key frame, which arrives all at once.
+const RECEIVE_BUFFER: usize = 1 << 20;
 
 /// A user in a session.
 ///
 /// It works only while [`next_event`](Self::next_event) or [`talk`](Self::talk) is awaited, so keep one of them
 /// going. Dropping it does not leave the session: call [`leave`](Self::leave).
+///
+/// A floor is named by its first stream, so the usual one is [`StreamId::SPEECH`].
 #[derive(Debug)]
 pub struct Participant {
     client: Client,
     stay: v1::LeaveSessionRequest,
+    options: JoinOptions,
     socket: UdpSocket,
-    ssrc: Ssrc,
-    streams: Vec<StreamEnd>,
-    floor: FloorEnd,
-    joined: Time,
-    /// When the floor was last granted, counted from `joined`.
-    burst_start: Duration,
-    events: VecDeque<Event>,
-    watch: AbortOnDropHandle<Departure>,
+    /// The latest offer.
+    offer: (Description, Origin),
+    pub(crate) endpoint: Endpoint,
+    pub(crate) settings: Settings,
+    unreachable: Vec<String>,
+    /// Since when the call has rung, while it does.
+    ringing: Option<Time>,
+    /// How long it rang, and so how far behind its first burst may be heard.
+    pub(crate) rang_for: Duration,
+    news: watch::Receiver<News>,
+    _watching: AbortOnDropHandle<()>,
+    /// Fetches the answer after the session has changed.
+    renegotiation: Option<AbortOnDropHandle<Result<Description, Error>>>,
     departed: Option<Departure>,
 }
 
-#[derive(Debug)]
-struct StreamEnd {
-    id: StreamId,
-    address: SocketAddr,
-    formats: Vec<Format>,
-    next_sequence: SequenceNumber,
-    first_timestamp: u32,
-}
-
-#[derive(Debug)]
-struct FloorEnd {
-    address: SocketAddr,
-    dialect: Dialect,
-    machine: FloorClient,
-}
-
 impl Client {
-    /// Joins a session that exists.
+    /// Joins a session that exists, or a group.
     pub async fn join(&self, session: &str, options: JoinOptions) -> Result<Participant, Error> {
         let ip = match options.local_ip {
             Some(ip) => ip,
             None => self.ip_toward_relay().await?,
         };
         let socket = UdpSocket::bind((ip, 0)).await.map_err(Error::Socket)?;
-        let address = socket.local_addr().map_err(Error::Socket)?;
+        drop(SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER));
+        let offer = options.offer(socket.local_addr().map_err(Error::Socket)?, &[]);
+        let origin = Origin { session: rand::random(), version: 1, address: ip };
         let request = v1::JoinSessionRequest {
             name: session.to_owned(),
             user: options.user.clone(),
             nick_name: options.nick_name.clone().unwrap_or_default(),
             privacy: options.privacy,
-            offer: options.offer(address).write(Origin { session: rand::random(), version: 1, address: ip }),
+            offer: offer.write(origin),
             follow: options.follows(),
+            invite: options.invite.clone(),
+            dispatcher: options.dispatcher,
+            crisis: options.crisis,
+            session_id: options.session_id,
         };
         let joined = self.call(request, |api, m| async move { api.sessions().join_session(m).await }).await?;
-        let stay = v1::LeaveSessionRequest {
-            name: session.to_owned(),
-            user: options.user,
-            participant_id: joined.participant_id,
-            session_id: joined.session_id,
-        };
-        Participant::new(self.clone(), stay, socket, &joined)
+
+        // Settings of a later release may not parse, and the default timers serve.
+        let settings = joined
+            .settings
+            .as_ref()
+            .and_then(|settings| Settings::try_from(settings).ok())
+            .unwrap_or_default();
+        let (name, participant_id, session_id) =
+            (session.to_owned(), joined.participant_id, joined.session_id);
+        let (sender, news) = watch::channel(News::default());
+        let watched = v1::WatchSessionRequest { name: name.clone(), participant_id };
+        Ok(Participant {
+            endpoint: Endpoint::new(
+                &answer(&joined)?,
+                settings.timers.clone(),
+                joined.ringing,
+                rand::random(),
+                Time::now(),
+            ),
+            _watching: AbortOnDropHandle::new(tokio::spawn(crate::watch::follow(
+                self.clone(),
+                watched,
+                session_id,
+                sender,
+            ))),
+            client: self.clone(),
+            stay: v1::LeaveSessionRequest { name, user: options.user.clone(), participant_id, session_id },
+            options,
+            socket,
+            offer: (offer, origin),
+            settings,
+            unreachable: joined.unreachable,
+            ringing: joined.ringing.then(Time::now),
+            rang_for: Duration::ZERO,
+            news,
+            renegotiation: None,
+            departed: None,
+        })
     }
 
     async fn ip_toward_relay(&self) -> Result<IpAddr, Error> {
@@ -123,122 +129,92 @@ impl Client {
     }
 }
 
+fn answer(negotiation: &v1::Negotiation) -> Result<Description, Error> {
+    negotiation.answer.parse().map_err(|error| Error::Negotiation(format!("the server's answer is {error}")))
+}
+
 impl Participant {
-    fn new(
-        client: Client,
-        stay: v1::LeaveSessionRequest,
-        socket: UdpSocket,
-        joined: &v1::Negotiation,
-    ) -> Result<Self, Error> {
-        let answer: Description =
-            joined.answer.parse().map_err(|error| Error::Negotiation(format!("{error}")))?;
-        let bound = answer.streams();
-        let (_, floor) = (bound.first().and_then(|speech| speech.floor))
-            .ok_or_else(|| Error::Negotiation("the server's answer has no floor".to_owned()))?;
-        // Settings of a later release may not parse, and the default timers serve.
-        let settings = joined.settings.as_ref().and_then(|settings| Settings::try_from(settings).ok());
-        let streams = bound.iter().map(|bound| StreamEnd {
-            id: bound.id,
-            address: bound.stream.address,
-            formats: bound.stream.formats.clone(),
-            next_sequence: SequenceNumber(rand::random()),
-            first_timestamp: rand::random(),
-        });
-        let watched =
-            v1::WatchSessionRequest { name: stay.name.clone(), participant_id: stay.participant_id };
-        Ok(Self {
-            watch: AbortOnDropHandle::new(tokio::spawn(departure::wait(
-                client.clone(),
-                watched,
-                stay.session_id,
-            ))),
-            client,
-            stay,
-            socket,
-            ssrc: Ssrc::from_random(rand::random()),
-            streams: streams.collect(),
-            floor: FloorEnd {
-                address: floor.address,
-                dialect: floor.parameters.dialect(),
-                machine: FloorClient::new(floor.parameters, settings.unwrap_or_default().timers),
-            },
-            joined: Time::now(),
-            burst_start: Duration::ZERO,
-            events: VecDeque::new(),
-            departed: None,
-        })
-    }
-
-    /// The codec that it sends on a stream.
+    /// The codec that it sends on a stream, if the server accepted that stream.
     pub fn codec(&self, stream: StreamId) -> Option<&Codec> {
-        Some(&self.streams.iter().find(|end| end.id == stream)?.formats.first()?.codec)
+        Some(&self.endpoint.stream(stream)?.codecs().next()?.codec)
     }
 
-    /// Asks for the floor. The outcome arrives as an event.
-    pub fn request(&mut self, request: &FloorRequest) -> Result<(), Error> {
-        self.floor.machine.request(request, Time::now())?;
-        self.flush();
-        Ok(())
+    /// Whether it still waits for someone to answer its call.
+    pub fn is_ringing(&self) -> bool {
+        self.ringing.is_some()
     }
 
-    /// Gives the floor back, or withdraws a request. [`Notification::Released`] follows.
-    pub fn release(&mut self) {
-        self.floor.machine.release(Time::now());
-        self.flush();
+    /// Those whom its join invited, and who were not waiting for invitations.
+    pub fn unreachable(&self) -> &[String] {
+        &self.unreachable
     }
 
-    /// Sends one packet now. Returns false, and sends nothing, without the floor or without that stream.
+    /// Asks for a floor. The outcome arrives as an event.
+    pub fn request(&mut self, floor: StreamId, request: &FloorRequest) -> Result<(), Error> {
+        Ok(self.drive(|endpoint, now| endpoint.request(floor, request, now))?)
+    }
+
+    /// Gives every floor back, and withdraws every request. [`Notification::Released`] follows for each.
+    pub fn release_all(&mut self) {
+        StreamId::all().for_each(|floor| self.release(floor));
+    }
+
+    /// Gives a floor back, or withdraws a request. [`Notification::Released`] follows.
+    pub fn release(&mut self, floor: StreamId) {
+        self.drive(|endpoint, now| endpoint.release(floor, now));
+    }
+
+    /// Sends one packet now. Returns false, and sends nothing, without the stream or its floor.
     pub fn send(&mut self, payload: &Payload) -> bool {
-        let end = self.streams.iter_mut().find(|end| end.id == payload.stream);
-        let Some(end) = end.filter(|_| self.floor.machine.may_send()) else { return false };
-        let Some(format) = end.formats.first() else { return false };
-        let ticks =
-            |time: Duration| (time.as_micros() * u128::from(format.codec.clock_rate()) / 1_000_000) as u32;
-        let header = rtp::Header {
-            marker: payload.marker,
-            payload_type: format.payload_type,
-            sequence: end.next_sequence,
-            timestamp: end
-                .first_timestamp
-                .wrapping_add(ticks(self.burst_start))
-                .wrapping_add(ticks(payload.offset)),
-            ssrc: self.ssrc,
-        };
-        end.next_sequence = end.next_sequence.next();
-        if end.id == StreamId::SPEECH {
-            self.floor.machine.sent(header.sequence);
+        self.drive(|endpoint, now| endpoint.send(payload, now))
+    }
+
+    /// The requests that wait for this moderator, first in line first.
+    pub fn waiting(&self, floor: StreamId) -> &[Waiting] {
+        self.endpoint.waiting(floor)
+    }
+
+    /// Decides as the moderator. The server's confirmation arrives as an event.
+    pub fn moderate(&mut self, floor: StreamId, decision: Decision) -> Result<(), Error> {
+        Ok(self.drive(|endpoint, now| endpoint.moderate(floor, decision, now))?)
+    }
+
+    /// Whether none of its decisions as the moderator awaits confirmation.
+    pub fn is_settled(&self) -> bool {
+        self.endpoint.is_settled()
+    }
+
+    /// Renegotiates with changed options: hold, streams, packet time or floor parameters. The options that only a
+    /// join uses have no effect. If it fails, the old ones stay in force.
+    pub async fn update(&mut self, change: impl FnOnce(&mut JoinOptions)) -> Result<(), Error> {
+        if let Some(earlier) = self.renegotiation.take() {
+            drop(earlier.await);
         }
-        transmit(&self.socket, &rtp::Packet { header, payload: &payload.data }.encode(), end.address);
-        true
+        let before = (self.options.clone(), self.offer.clone());
+        change(&mut self.options);
+        let answer = self.renegotiate()?.await.inspect_err(|_| (self.options, self.offer) = before)?;
+        self.drive(|endpoint, now| endpoint.renegotiate(&answer, now));
+        Ok(())
     }
 
     /// The next thing that happens. It is safe to cancel. Once the participant is out of the session, and all that
     /// arrived before has been returned, it fails with [`Error::Departed`].
     pub async fn next_event(&mut self) -> Result<Event, Error> {
         loop {
-            if let Some(event) = self.events.pop_front() {
-                return Ok(event);
+            match (self.endpoint.poll_event(), self.departed) {
+                (Some(Event::Floor(_, Notification::ServerLost)), _) => {
+                    self.departed = Some(Departure::Unreachable)
+                }
+                (Some(event), _) => return Ok(event),
+                (None, Some(departure)) => return Err(Error::Departed(departure)),
+                (None, None) => self.turn().await?,
             }
-            if let Some(departure) = self.departed {
-                return Err(Error::Departed(departure));
-            }
-            let wait =
-                self.floor.machine.deadline().map_or(Duration::MAX, |deadline| deadline.since(Time::now()));
-            tokio::select! {
-                biased;
-                ready = self.socket.readable() => ready.and_then(|()| self.receive()).map_err(Error::Socket)?,
-                departure = &mut self.watch => self.departed = Some(departure.unwrap_or(Departure::Removed)),
-                () = tokio::time::sleep(wait) => {}
-            }
-            self.floor.machine.handle_timeout(Time::now());
-            self.flush();
         }
     }
 
-    /// Leaves the session. If it holds the floor, the next in the queue is granted.
+    /// Leaves the session. If it holds a floor, the next in the queue is granted.
     pub async fn leave(self) -> Result<(), Error> {
-        drop(self.watch);
-        if self.departed.is_none() {
+        if matches!(self.departed, None | Some(Departure::Unreachable)) {
             self.client
                 .call(self.stay, |api, m| async move { api.sessions().leave_session(m).await })
                 .await?;
@@ -246,10 +222,30 @@ impl Participant {
         Ok(())
     }
 
+    /// Waits for one input, and handles it.
+    async fn turn(&mut self) -> Result<(), Error> {
+        let wait = self.endpoint.deadline().map_or(Duration::MAX, |deadline| deadline.since(Time::now()));
+        let is_renegotiating = self.renegotiation.is_some();
+        let renegotiated = async { self.renegotiation.as_mut()?.await.ok()?.ok() };
+        tokio::select! {
+            biased;
+            answer = renegotiated, if is_renegotiating => {
+                self.renegotiation = None;
+                // If it has failed, the stream of events has too, and its next snapshot starts another.
+                answer.into_iter().for_each(|answer| self.endpoint.renegotiate(&answer, Time::now()));
+            }
+            ready = self.socket.readable() => ready.and_then(|()| self.receive()).map_err(Error::Socket)?,
+            _ = self.news.changed(), if !is_renegotiating => self.handle_news()?,
+            () = tokio::time::sleep(wait) => {}
+        }
+        self.drive(Endpoint::handle_timeout);
+        Ok(())
+    }
+
     fn receive(&mut self) -> std::io::Result<()> {
         let mut buffer = [0; MAX_DATAGRAM];
         match self.socket.try_recv_from(&mut buffer) {
-            Ok((length, from)) => self.handle_datagram(&buffer[..length], from, Time::now()),
+            Ok((length, from)) => self.endpoint.handle_datagram(from, &buffer[..length], Time::now()),
             // Some systems report an earlier send's ICMP error here.
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionReset) => {}
             Err(error) => return Err(error),
@@ -257,47 +253,50 @@ impl Participant {
         Ok(())
     }
 
-    fn handle_datagram(&mut self, datagram: &[u8], from: SocketAddr, now: Time) {
-        if from == self.floor.address {
-            for (_, message) in mbcp::decode(datagram, Sender::Server, self.floor.dialect).flatten() {
-                self.floor.machine.handle_message(message, now);
-            }
-        } else if let Some(end) = self.streams.iter().find(|end| end.address == from)
-            && let Ok(rtp::Packet { header, payload }) = rtp::Packet::parse(datagram)
-            && let Some(format) = end.formats.iter().find(|format| format.payload_type == header.payload_type)
-            && !payload.is_empty()
-            && self.floor.machine.handle_media(now)
-        {
-            let media =
-                Media { stream: end.id, codec: format.codec.clone(), header, payload: payload.to_vec() };
-            self.flush();
-            self.events.push_back(Event::Media(media));
+    fn handle_news(&mut self) -> Result<(), Error> {
+        let News { departed, answered, .. } = *self.news.borrow_and_update();
+        if let Some(since) = self.ringing.take_if(|_| answered) {
+            self.rang_for = Time::now().since(since);
+            self.endpoint.answered(Time::now());
         }
+        self.departed = departed;
+        if departed.is_none() {
+            self.renegotiation = Some(AbortOnDropHandle::new(tokio::spawn(self.renegotiate()?)));
+        }
+        Ok(())
     }
 
-    /// Does what the floor machine asks for.
-    fn flush(&mut self) {
-        while let Some(output) = self.floor.machine.poll_output() {
-            match output {
-                FloorOutput::Send(message) => {
-                    transmit(
-                        &self.socket,
-                        &message.encode(self.ssrc, self.floor.dialect),
-                        self.floor.address,
-                    );
-                }
-                FloorOutput::Notify(notification) => {
-                    if matches!(notification, Notification::Granted { .. }) {
-                        self.burst_start = Time::now().since(self.joined);
-                    }
-                    self.events.push_back(Event::Floor(notification));
-                }
-            }
+    /// Offers what the options and the session's streams now call for. An unchanged offer only fetches the answer.
+    fn renegotiate(&mut self) -> Result<impl Future<Output = Result<Description, Error>> + use<>, Error> {
+        let offer =
+            self.options.offer(self.socket.local_addr().map_err(Error::Socket)?, &self.news.borrow().streams);
+        if offer != self.offer.0 {
+            self.offer = (offer, Origin { version: self.offer.1.version + 1, ..self.offer.1 });
         }
+        let (client, v1::LeaveSessionRequest { name, user, participant_id, session_id }) =
+            (self.client.clone(), self.stay.clone());
+        let request = v1::UpdateParticipantRequest {
+            name,
+            user,
+            offer: self.offer.0.write(self.offer.1),
+            participant_id,
+            session_id,
+        };
+        Ok(async move {
+            answer(
+                &client
+                    .call(request, |api, m| async move { api.sessions().update_participant(m).await })
+                    .await?,
+            )
+        })
     }
-}
 
-/// A datagram that cannot be sent now is as good as lost, which the protocol allows for.
-fn transmit(socket: &UdpSocket, datagram: &[u8], to: SocketAddr) {
-    drop(SockRef::from(socket).send_to(datagram, &to.into()));
+    fn drive<T>(&mut self, action: impl FnOnce(&mut Endpoint, Time) -> T) -> T {
+        let result = action(&mut self.endpoint, Time::now());
+        while let Some((to, datagram)) = self.endpoint.poll_transmit() {
+            // A datagram that cannot be sent now is as good as lost, which the protocol allows for.
+            drop(SockRef::from(&self.socket).send_to(&datagram, &to.into()));
+        }
+        result
+    }
 }

@@ -1,12 +1,13 @@
-//! Learning that a participant is out of its session: what SIP would say with BYE.
+//! What SIP would tell a participant in mid-session: an answer, new media, or BYE.
 
 use std::fmt;
 use std::time::Duration;
 
 use talkburst_api::v1::{self, session_event};
+use tokio::sync::watch;
 use tonic::{Code, Status};
 
-use crate::Client;
+use crate::{Client, StreamId};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -15,30 +16,58 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 #[non_exhaustive]
 pub enum Departure {
     /// The session has ended.
-    Released,
+    Released(session_event::released::Reason),
     /// The participant was removed.
     Removed,
     /// The same user has joined from elsewhere.
     Replaced,
+    /// Client and server no longer reach each other over UDP.
+    Unreachable,
 }
 
 impl fmt::Display for Departure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use session_event::released::Reason;
         f.write_str(match self {
-            Self::Released => "the session was released",
+            Self::Released(Reason::Unspecified | Reason::Requested) => "the session was released",
+            Self::Released(Reason::Inactivity) => "the session was released: nobody talked for T4",
+            Self::Released(Reason::Unanswered) => "the session was released: nobody answered",
+            Self::Released(Reason::Declined) => "the session was released: the call was declined",
+            Self::Released(Reason::InitiatorLeft) => "the session was released: its initiator left",
+            Self::Released(Reason::DispatcherLeft) => "the session was released: its dispatcher left",
+            Self::Released(Reason::TooFewParticipants) => {
+                "the session was released: too few participants remained"
+            }
+            Self::Released(Reason::TimeLimit) => "the session was released: it reached its time limit",
             Self::Removed => "this participant was removed from the session",
             Self::Replaced => "the same user has joined the session from elsewhere",
+            Self::Unreachable => "this participant has lost contact with the relay",
         })
     }
 }
 
-/// Completes when the participant is out. Voice does not need the API, so a lost connection is only remade.
-pub(crate) async fn wait(client: Client, request: v1::WatchSessionRequest, session_id: u64) -> Departure {
-    loop {
-        match watch(&client, request.clone(), session_id).await {
-            Ok(Some(departure)) => return departure,
-            Err(status) if status.code() == Code::NotFound => return Departure::Removed,
-            Ok(None) | Err(_) => tokio::time::sleep(RETRY_INTERVAL).await,
+/// The latest that is known of the session.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct News {
+    pub(crate) departed: Option<Departure>,
+    pub(crate) answered: bool,
+    pub(crate) streams: Vec<StreamId>,
+}
+
+/// Marks `news` as changed whenever the participant's answer may have. Voice does not need the API, so a lost
+/// connection is only remade.
+pub(crate) async fn follow(
+    client: Client,
+    request: v1::WatchSessionRequest,
+    session_id: u64,
+    news: watch::Sender<News>,
+) {
+    while news.borrow().departed.is_none() {
+        match watch(&client, request.clone(), session_id, &news).await {
+            Err(status) if status.code() == Code::NotFound => {
+                news.send_modify(|news| news.departed = Some(Departure::Removed))
+            }
+            _ => tokio::time::sleep(RETRY_INTERVAL).await,
         }
     }
 }
@@ -47,17 +76,38 @@ async fn watch(
     client: &Client,
     request: v1::WatchSessionRequest,
     session_id: u64,
-) -> Result<Option<Departure>, Status> {
+    news: &watch::Sender<News>,
+) -> Result<(), Status> {
     use session_event::{Kind, left::Reason};
+    let names =
+        |streams: &[v1::Stream]| streams.iter().filter_map(|stream| stream.name.parse().ok()).collect();
     let mut events = client.sessions().watch_session(request).await?.into_inner();
     while let Some(event) = events.message().await? {
-        return Ok(Some(match event.kind {
-            Some(Kind::Snapshot(session)) if session.id != session_id => Departure::Released,
-            Some(Kind::Released(_)) => Departure::Released,
-            Some(Kind::Left(left)) if left.reason() == Reason::Replaced => Departure::Replaced,
-            Some(Kind::Left(_)) => Departure::Removed,
-            _ => continue,
-        }));
+        news.send_if_modified(|news| {
+            match event.kind {
+                Some(Kind::Snapshot(session)) if session.id != session_id => {
+                    news.departed = Some(Departure::Removed)
+                }
+                Some(Kind::Snapshot(session)) => {
+                    (news.answered, news.streams) = (!session.ringing, names(&session.streams))
+                }
+                Some(Kind::Answered(_)) => news.answered = true,
+                Some(Kind::StreamsChanged(changed)) => news.streams = names(&changed.streams),
+                Some(Kind::RoleChanged(changed)) => return changed.role() == v1::Role::Moderator,
+                Some(Kind::Released(released)) => {
+                    news.departed = Some(Departure::Released(released.reason()))
+                }
+                Some(Kind::Left(left)) => {
+                    news.departed = Some(match left.reason() {
+                        Reason::Replaced => Departure::Replaced,
+                        Reason::Unreachable => Departure::Unreachable,
+                        _ => Departure::Removed,
+                    });
+                }
+                _ => return false,
+            }
+            true
+        });
     }
-    Ok(None)
+    Ok(())
 }

@@ -8,42 +8,27 @@ use std::time::Duration;
 use audio_codec_algorithms::{encode_alaw, encode_ulaw};
 use opus_pure::{Application, MAX_PACKET_BYTES, OpusEncoder};
 use talkburst_wire::amr::{self, Band, Frame};
+use talkburst_wire::h264;
+use talkburst_wire::sdp::{Modes, Stream};
 
 use super::wav::{self, Sound};
-use crate::{Codec, Error, StreamId};
+use crate::{Codec, Error, Payload, StreamId};
 
 const MAX_FILE_SIZE: u64 = 512 << 20;
 const MAX_SECONDS: u64 = 3600;
-/// How much sound each packet holds.
+/// The least sound that a packet holds.
 const FRAME: Duration = Duration::from_millis(20);
+/// Small enough for any path that IPv6 can take, with headers.
+const MAX_VIDEO_PAYLOAD: usize = 1200;
 const OPUS_BITS_PER_SECOND: i32 = 24_000;
 
-/// What one RTP packet carries.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Payload {
-    /// The stream to send it on.
-    pub stream: StreamId,
-    /// When its media begins, counted from the start of the burst.
-    pub offset: Duration,
-    /// RTP's marker bit.
-    pub marker: bool,
-    /// The encoded media.
-    pub data: Vec<u8>,
-}
-
-impl Payload {
-    /// Speech. The first packet of a burst is marked (RFC 3551 section 4.1).
-    pub fn speech(offset: Duration, data: Vec<u8>) -> Self {
-        Self { stream: StreamId::SPEECH, offset, marker: offset.is_zero(), data }
-    }
-}
-
-/// A WAV or AMR file of up to an hour and 512 MiB, in memory. Clones share it.
+/// A WAV or AMR file of up to an hour and 512 MiB, in memory, perhaps with video. Clones share it.
 #[derive(Clone, Debug)]
 pub struct Clip {
     path: PathBuf,
     content: Arc<Content>,
+    /// The payloads of the video, and how long it plays.
+    video: Option<Arc<(Vec<Payload>, Duration)>>,
 }
 
 #[derive(Debug)]
@@ -71,6 +56,7 @@ impl Clip {
         };
         let clip = Self {
             path: name.to_owned(),
+            video: None,
             content: Arc::new(content.map_err(|problem| Error::file(name, problem))?),
         };
         match clip.duration() {
@@ -82,14 +68,47 @@ impl Clip {
         }
     }
 
+    /// Adds an H.264 file in Annex B form, of so many pictures a second, as the stream [`StreamId::VIDEO`].
+    pub fn with_video(self, path: &Path, frame_rate: f64) -> Result<Self, Error> {
+        if !(0.1..=240.0).contains(&frame_rate) {
+            return Err(Error::file(
+                path,
+                format_args!("a frame rate of {frame_rate} is not from 0.1 to 240"),
+            ));
+        }
+        let file = read_file(path)?;
+        // An MP4 file may also start with a few zeros and a one.
+        let pictures = if file.get(4..8) == Some(b"ftyp") { Vec::new() } else { h264::access_units(&file) };
+        if pictures.is_empty() {
+            return Err(Error::file(
+                path,
+                "it is not raw H.264; make it so with `ffmpeg -i FILE -bf 0 OUT.h264`",
+            ));
+        }
+        let at = |picture: usize| Duration::from_secs_f64(picture as f64 / frame_rate);
+        let mut payloads = Vec::<Payload>::new();
+        for (index, units) in pictures.iter().enumerate() {
+            let parts = units.iter().flat_map(|unit| h264::write_payloads(unit, MAX_VIDEO_PAYLOAD));
+            payloads.extend(parts.map(|data| Payload::new(StreamId::VIDEO, at(index), data)));
+            payloads.last_mut().into_iter().for_each(|last| last.marker = true);
+        }
+        Ok(Self { video: Some(Arc::new((payloads, at(pictures.len())))), ..self })
+    }
+
     /// How long it plays.
     pub fn duration(&self) -> Duration {
-        match &*self.content {
+        let sound = match &*self.content {
             Content::Sound(sound) => {
                 Duration::from_secs_f64(sound.samples.len() as f64 / f64::from(sound.rate))
             }
             Content::Amr(_, frames) => FRAME * frames.len() as u32,
-        }
+        };
+        self.video.as_ref().map_or(sound, |video| sound.max(video.1))
+    }
+
+    /// Speech, and then video if it has any.
+    pub(crate) fn streams(&self) -> impl Iterator<Item = StreamId> {
+        [StreamId::SPEECH].into_iter().chain(self.video.as_ref().map(|_| StreamId::VIDEO))
     }
 
     /// The codecs that it can be sent in, best first. AMR is sent as it is, in either framing.
@@ -101,21 +120,55 @@ impl Clip {
         })
     }
 
-    /// Cuts it into packets of 20 ms.
+    /// Cuts it into packets, in the order of sending, with 20 ms of speech in each.
     pub fn encode(&self, codec: &Codec) -> Result<Vec<Payload>, Error> {
+        self.cut(codec, 1, None)
+    }
+
+    /// Cuts it into the packets that this answer for speech asks for.
+    pub(crate) fn encode_for(&self, answer: &Stream) -> Result<Vec<Payload>, Error> {
+        let format =
+            answer.codecs().next().ok_or_else(|| Error::Negotiation("the answer has no codec".to_owned()))?;
+        self.cut(
+            &format.codec,
+            usize::from(answer.ptime.unwrap_or(0) / 20).max(1),
+            answer.limits(format).modes,
+        )
+    }
+
+    fn cut(&self, codec: &Codec, frames: usize, modes: Option<Modes>) -> Result<Vec<Payload>, Error> {
+        let refuse = |problem: String| Error::file(&self.path, problem);
         if !self.codecs().contains(codec) {
-            return Err(Error::file(&self.path, format_args!("it cannot be sent as {}", codec.describe())));
+            return Err(refuse(format!("it cannot be sent as {}", codec.describe())));
         }
+        // An Opus frame lasts at most 60 ms.
+        let frames = if codec.name() == "OPUS" { frames.min(3) } else { frames };
         let packets = match &*self.content {
             Content::Sound(sound) => {
-                encode_sound(sound, codec).map_err(|error| Error::file(&self.path, error))?
+                encode_sound(sound, codec, frames).map_err(|error| refuse(error.to_string()))?
             }
-            Content::Amr(_, frames) => {
+            Content::Amr(_, all) => {
+                let outside = |modes: Modes| {
+                    Some((modes, all.iter().filter_map(Frame::mode).find(|&mode| !modes.contains(mode))?))
+                };
+                if let Some((modes, mode)) = modes.and_then(outside) {
+                    return Err(refuse(format!(
+                        "it uses AMR mode {mode}, and the session's participants take only {modes}"
+                    )));
+                }
                 let aligned = super::amr_layout(codec).is_some_and(|layout| layout.1);
-                frames.chunks(1).map(|frame| amr::write_payload(frame, aligned)).collect()
+                all.chunks(frames).map(|frames| amr::write_payload(frames, aligned)).collect()
             }
         };
-        Ok((0..).zip(packets).map(|(index, data)| Payload::speech(FRAME * index, data)).collect())
+        let speech = (0..)
+            .zip(packets)
+            .map(|(index, data)| Payload::new(StreamId::SPEECH, FRAME * frames as u32 * index, data));
+        let mut payloads: Vec<Payload> = speech.collect();
+        // RFC 3551 section 4.1.
+        payloads.first_mut().into_iter().for_each(|first| first.marker = true);
+        payloads.extend(self.video.iter().flat_map(|video| video.0.iter().cloned()));
+        payloads.sort_by_key(|payload| payload.offset);
+        Ok(payloads)
     }
 }
 
@@ -129,9 +182,13 @@ fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
     Ok(bytes)
 }
 
-fn encode_sound(sound: &Sound, codec: &Codec) -> Result<Vec<Vec<u8>>, Box<dyn std::error::Error>> {
+fn encode_sound(
+    sound: &Sound,
+    codec: &Codec,
+    frames: usize,
+) -> Result<Vec<Vec<u8>>, Box<dyn std::error::Error>> {
     let mut samples = sound.resample(codec.clock_rate())?;
-    let frame = codec.clock_rate() as usize * FRAME.as_millis() as usize / 1000;
+    let frame = codec.clock_rate() as usize * frames * FRAME.as_millis() as usize / 1000;
     if codec.name() != "OPUS" {
         let law = if codec.name() == "PCMU" { encode_ulaw } else { encode_alaw };
         samples.resize(samples.len().next_multiple_of(frame), 0.0);

@@ -6,7 +6,7 @@ mod reorder;
 mod sink;
 mod wav;
 
-pub use clip::{Clip, Payload};
+pub use clip::Clip;
 pub use recorder::{Recorder, Recording};
 
 use talkburst_wire::amr::Band;

@@ -1,5 +1,6 @@
 //! Saving what a participant hears: a file for each stream of each burst.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -47,7 +48,8 @@ pub struct Recording {
 pub struct Recorder {
     folder: PathBuf,
     last_number: u32,
-    talker: Option<Talker>,
+    /// Each floor's latest talker.
+    talkers: HashMap<StreamId, Talker>,
     /// Oldest first.
     tracks: Vec<Track>,
 }
@@ -55,6 +57,8 @@ pub struct Recorder {
 /// One source on one stream, for one burst.
 struct Track {
     ssrc: Ssrc,
+    floor: Option<StreamId>,
+    number: u32,
     codec: Codec,
     recording: Recording,
     sink: Sink,
@@ -68,10 +72,13 @@ struct Track {
 }
 
 impl Recorder {
-    /// The speech codecs that can be written.
-    pub fn codecs() -> Vec<Codec> {
+    /// The codecs of a stream that can be written.
+    pub fn codecs(stream: StreamId) -> Vec<Codec> {
         let amr = ["amr", "amr;octet-align=0", "amr-wb", "amr-wb;octet-align=0"];
-        super::codecs(&[&["opus", "pcmu", "pcma", "G722/8000", "GSM/8000"], &amr[..]].concat())
+        super::codecs(&match stream.kind() {
+            "audio" => [&["opus", "pcmu", "pcma", "g722", "gsm", "evrc", "EVRC0/8000"], &amr[..]].concat(),
+            _ => vec!["h264", "h264;packetization-mode=0"],
+        })
     }
 
     /// Creates the folder if need be. Numbering goes on from the files that are there.
@@ -84,7 +91,7 @@ impl Recorder {
         Ok(Self {
             folder: folder.to_owned(),
             last_number: last_number.unwrap_or(0),
-            talker: None,
+            talkers: HashMap::new(),
             tracks: Vec::new(),
         })
     }
@@ -93,16 +100,16 @@ impl Recorder {
     pub fn handle(&mut self, event: &Event, now: Instant) -> Result<(), Error> {
         match event {
             Event::Media(media) => return self.handle_media(media, now),
-            Event::Floor(Notification::Taken(talker)) => {
-                self.end_burst(Some(talker), now);
-                self.talker = Some(talker.clone());
+            Event::Floor(floor, Notification::Taken(talker)) => {
+                self.end_burst(*floor, Some(talker), now);
+                self.talkers.insert(*floor, talker.clone());
             }
-            Event::Floor(Notification::Idle | Notification::Granted { .. }) => {
-                self.end_burst(None, now);
+            Event::Floor(floor, Notification::Idle | Notification::Granted { .. }) => {
+                self.end_burst(*floor, None, now);
                 // Without an SSRC, nothing would tie later media to this talker.
-                self.talker.take_if(|talker| talker.ssrc.is_none());
+                self.talkers.retain(|id, talker| id != floor || talker.ssrc.is_some());
             }
-            Event::Floor(_) => {}
+            _ => {}
         }
         Ok(())
     }
@@ -122,8 +129,8 @@ impl Recorder {
         self.tracks.into_iter().map(|track| track.finish(Instant::now())).collect()
     }
 
-    fn end_burst(&mut self, next: Option<&Talker>, now: Instant) {
-        for track in &mut self.tracks {
+    fn end_burst(&mut self, floor: StreamId, next: Option<&Talker>, now: Instant) {
+        for track in self.tracks.iter_mut().filter(|track| track.floor == Some(floor)) {
             let is_next = next.is_some_and(|next| next.ssrc == Some(track.ssrc));
             if is_next && !track.ended && track.recording.talker.is_none() {
                 // Its media has overtaken its Taken.
@@ -151,6 +158,7 @@ impl Recorder {
             (None, _) => return Ok(()),
         };
         let track = &mut self.tracks[index];
+        track.floor = media.floor;
         if !track.ended {
             track.closes = now + SILENCE;
         }
@@ -159,19 +167,30 @@ impl Recorder {
     }
 
     fn open(&mut self, media: &Media, extension: &str, now: Instant) -> Result<Track, Error> {
-        let talker =
-            self.talker.clone().filter(|talker| talker.ssrc.is_none_or(|ssrc| ssrc == media.header.ssrc));
+        // Taken names the source of the floor's first stream. Its other streams may have their own.
+        let is_source = |talker: &Talker| {
+            media.floor != Some(media.stream) || talker.ssrc.is_none_or(|ssrc| ssrc == media.header.ssrc)
+        };
+        let talker = media.floor.and_then(|floor| self.talkers.get(&floor)).cloned().filter(is_source);
         let name = file_name(talker.as_ref());
+        // The streams of one burst share a number.
+        let sibling = self
+            .tracks
+            .iter()
+            .find(|track| !track.ended && track.floor == media.floor && track.recording.talker == talker);
+        let mut number = sibling.map_or(self.last_number.wrapping_add(1), |sibling| sibling.number);
         let (path, file) = loop {
-            self.last_number = self.last_number.wrapping_add(1);
-            let path = self.folder.join(format!("{:04}-{name}.{extension}", self.last_number));
+            let path = self.folder.join(format!("{number:04}-{name}.{extension}"));
+            self.last_number = self.last_number.max(number);
             match File::create_new(&path) {
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => number = number.wrapping_add(1),
                 file => break (path, file),
             }
         };
         Ok(Track {
             ssrc: media.header.ssrc,
+            floor: media.floor,
+            number,
             codec: media.codec.clone(),
             sink: file
                 .and_then(|file| Sink::new(file, &media.codec))
@@ -205,7 +224,7 @@ impl Track {
             if gap.cast_signed() > 0 && self.ticks + u64::from(gap) <= room {
                 self.ticks += u64::from(self.sink.fill(gap)?);
             }
-            let ticks = self.sink.write(&media.payload)?;
+            let ticks = self.sink.write(&media.payload, lost > 0)?;
             self.ticks += u64::from(ticks.unwrap_or(0));
             self.next_timestamp = Some(timestamp.wrapping_add(ticks.unwrap_or(0)));
             self.recording.packets += u64::from(ticks.is_some());

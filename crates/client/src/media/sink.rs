@@ -6,6 +6,7 @@ use std::io::{self, BufWriter, Write};
 use audio_codec_algorithms::{decode_alaw, decode_ulaw};
 use opus_pure::{OggOpusWriter, OpusHead};
 use talkburst_wire::amr::{self, Band, Frame};
+use talkburst_wire::{evrc, h264};
 
 use crate::Codec;
 
@@ -16,6 +17,9 @@ pub(super) enum Sink {
     G711(hound::WavWriter<BufWriter<File>>, fn(u8) -> i16),
     Opus(Box<OggOpusWriter<BufWriter<File>>>),
     Amr(BufWriter<File>, Band, bool),
+    /// With whether its payloads are header-free.
+    Evrc(BufWriter<File>, bool),
+    H264(BufWriter<File>, h264::Depacketizer),
     /// Frames back to back, and the ticks and octets in one. A gap cannot be written.
     Raw(BufWriter<File>, (u32, u32)),
 }
@@ -28,6 +32,8 @@ impl Sink {
             "OPUS" => Some("opus"),
             "G722" => Some("g722"),
             "GSM" => Some("gsm"),
+            "EVRC" | "EVRC0" => Some("evc"),
+            "H264" => Some("h264"),
             _ => super::amr_layout(codec).map(|_| "amr"),
         }
     }
@@ -42,6 +48,11 @@ impl Sink {
             "OPUS" => {
                 let writer = OpusHead::new(1, 48_000).and_then(|head| OggOpusWriter::new(file, head));
                 Self::Opus(Box::new(writer.map_err(io::Error::other)?))
+            }
+            "H264" => Self::H264(file, h264::Depacketizer::default()),
+            name @ ("EVRC" | "EVRC0") => {
+                file.write_all(evrc::MAGIC)?;
+                Self::Evrc(file, name == "EVRC0")
             }
             "G722" => Self::Raw(file, (1, 1)),
             "GSM" => Self::Raw(file, (160, 33)),
@@ -59,8 +70,8 @@ impl Sink {
         })
     }
 
-    /// Returns how many ticks the payload holds, or `None` if it is not of this codec.
-    pub(super) fn write(&mut self, payload: &[u8]) -> io::Result<Option<u32>> {
+    /// Returns how many ticks the payload holds, or `None` if it is not of this codec. Video holds none.
+    pub(super) fn write(&mut self, payload: &[u8], after_loss: bool) -> io::Result<Option<u32>> {
         Ok(Some(match self {
             Self::G711(writer, law) => {
                 payload
@@ -79,6 +90,18 @@ impl Sink {
                 frames.iter().try_for_each(|frame| file.write_all(&frame.to_stored()))?;
                 band.ticks_per_frame() * frames.len() as u32
             }
+            Self::Evrc(file, header_free) => {
+                let Some((stored, frames)) = evrc::to_stored(payload, *header_free) else { return Ok(None) };
+                file.write_all(&stored)?;
+                frames * evrc::TICKS_PER_FRAME
+            }
+            Self::H264(file, depacketizer) => {
+                if after_loss {
+                    depacketizer.lose();
+                }
+                file.write_all(&depacketizer.push(payload))?;
+                0
+            }
             Self::Raw(file, (ticks, octets)) => {
                 file.write_all(payload)?;
                 payload.len() as u32 / *octets * *ticks
@@ -88,27 +111,32 @@ impl Sink {
 
     /// Stands in for up to `ticks` that never came, in whole frames. Returns how many it wrote.
     pub(super) fn fill(&mut self, ticks: u32) -> io::Result<u32> {
-        let frame = match self {
-            Self::G711(..) => 1,
-            Self::Opus(_) => OPUS_GAP.1,
-            Self::Amr(_, band, _) => band.ticks_per_frame(),
-            Self::Raw(..) => return Ok(0),
+        let repeat = |frame: u32, write: &mut dyn FnMut() -> io::Result<()>| {
+            (0..ticks / frame).try_for_each(|_| write()).map(|()| ticks / frame * frame)
         };
-        for _ in 0..ticks / frame {
-            match self {
-                Self::G711(writer, _) => writer.write_sample(0i16).map_err(io::Error::other)?,
-                Self::Opus(writer) => writer.write_packet(OPUS_GAP.0).map_err(io::Error::other)?,
-                Self::Amr(file, ..) | Self::Raw(file, _) => file.write_all(&Frame::NO_DATA.to_stored())?,
+        match self {
+            Self::G711(writer, _) => repeat(1, &mut || writer.write_sample(0i16).map_err(io::Error::other)),
+            Self::Opus(writer) => {
+                repeat(OPUS_GAP.1, &mut || writer.write_packet(OPUS_GAP.0).map_err(io::Error::other))
             }
+            Self::Amr(file, band, _) => {
+                repeat(band.ticks_per_frame(), &mut || file.write_all(&Frame::NO_DATA.to_stored()))
+            }
+            Self::Evrc(file, _) => repeat(evrc::TICKS_PER_FRAME, &mut || file.write_all(&[evrc::ERASURE])),
+            // A picture lasts until the next.
+            Self::H264(..) => Ok(ticks),
+            Self::Raw(..) => Ok(0),
         }
-        Ok(ticks / frame * frame)
     }
 
     pub(super) fn finish(self) -> io::Result<()> {
         match self {
             Self::G711(writer, _) => writer.finalize().map_err(io::Error::other),
             Self::Opus(writer) => writer.finish().map_err(io::Error::other)?.flush(),
-            Self::Amr(mut file, ..) | Self::Raw(mut file, _) => file.flush(),
+            Self::Amr(mut file, ..)
+            | Self::Evrc(mut file, _)
+            | Self::H264(mut file, _)
+            | Self::Raw(mut file, _) => file.flush(),
         }
     }
 }
