@@ -36,7 +36,7 @@ fn t2_runs_from_the_first_packet_then_t8_repeats_revoke_until_t3_and_t9_holds_th
     let mut world = taken("t2=10s", PLAIN);
     world.run(1000).speak("ann").after(10_000, ">ann Revoke 2");
     world.after(1000, ">ann Revoke 2").after(1000, ">ann Revoke 2").after(1000, ">bob Idle");
-    assert_eq!(world.client("ann").floor.state(), State::PendingRevoke);
+    assert_eq!(world.client("ann").floor().state(), State::PendingRevoke);
 
     // Its media is neither heard nor answered now.
     world.run(100).expect("ann> RTP");
@@ -54,7 +54,7 @@ fn a_talker_that_obeys_revoke_is_not_penalised() {
     let now = world.now;
     world.lose(">ann Idle", 1).let_go("ann").expect("ann> Release, >ann Idle (lost), >bob Idle");
     assert_eq!(
-        world.client("ann").floor.request(&FloorRequest::default(), now),
+        world.client("ann").endpoint.request(SPEECH, &FloorRequest::default(), now),
         Err(RequestError::RetryAfter(ms(8000)))
     );
     world.after(500, "ann> Release, >ann Idle");
@@ -118,7 +118,7 @@ fn t10_repeats_a_release_and_gives_up() {
         .after(2000, "ann> Release (lost)")
         .after(2000, "ann> Release (lost)")
         .after(2000, ">ann Idle, >bob Idle");
-    assert_eq!(world.client("ann").floor.state(), State::NoPermission);
+    assert_eq!(world.client("ann").floor().state(), State::NoPermission);
 }
 
 #[test]
@@ -132,7 +132,7 @@ fn a_lost_granted_is_repeated_for_the_repeated_request() {
 fn t13_tells_a_listener_that_missed_idle() {
     let mut world = taken("", PLAIN);
     world.act("ann", Client::send_media).lose(">bob Idle", 1).let_go("ann").run(3999);
-    assert!(world.client("bob").floor.talker().is_some());
+    assert!(world.client("bob").floor().talker().is_some());
     assert_eq!(world.run(1).client("bob").notifications.last(), Some(&Notification::Idle));
 }
 
@@ -164,5 +164,10 @@ fn an_owner_restored_from_the_store_keeps_talker_queue_and_timers() {
     let mut world = taken("t2=3s", QUEUING);
     world.speak("ann").press("bob").run(1000).skip();
     world.server.restart_owner(world.now);
-    world.after(2000, ">ann Revoke 2").let_go("ann").expect("ann> Release, >bob Granted, >ann Taken bob");
+    world
+        .run(0)
+        .expect(">bob Taken ann")
+        .after(2000, ">ann Revoke 2")
+        .let_go("ann")
+        .expect("ann> Release, >bob Granted, >ann Taken bob");
 }

@@ -1,4 +1,7 @@
-//! The real client, controlling and relay logic, driven in virtual time.
+//! The real client, controlling and relay logic, driven in virtual time. `docs/testing.md` says how to run more seeds.
 
+mod features;
 mod floor;
+mod flows;
+mod random;
 mod world;

@@ -1,6 +1,7 @@
 //! A session, its relay, its clients and the network between them. Time jumps to whatever is due next.
 
 mod client;
+mod invariants;
 mod server;
 mod trace;
 
@@ -9,13 +10,15 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use talkburst_machines::client::FloorRequest;
-use talkburst_machines::controlling::{Join, LeaveReason, Settings};
+use talkburst_machines::controlling::{Join, LeaveReason, Role, Settings};
 use talkburst_machines::{Time, parse_duration};
 use talkburst_wire::mbcp::{Priority, Sender};
+use talkburst_wire::sdp::StreamId;
 
 pub use client::Client;
 pub use server::{RELAY_IP, Server};
 
+pub const SPEECH: StreamId = StreamId::SPEECH;
 pub const PLAIN: &str = "multimedia=1";
 pub const QUEUING: &str = "queuing=1;tb_priority=3;multimedia=1";
 
@@ -38,6 +41,11 @@ pub struct World {
     flying: BTreeMap<(Time, usize), Datagram>,
     /// Every datagram: `ann> Request` goes to the server, and `>ann Granted` comes from it.
     pub trace: Vec<(Time, String)>,
+    /// Whether [`expect`](Self::expect) covers RTCP.
+    pub expects_reports: bool,
+    /// Whether each join adds video, and if so whether on a floor of its own.
+    pub video: Option<bool>,
+    invariants: invariants::Invariants,
     checked: usize,
     joins: u16,
 }
@@ -50,6 +58,10 @@ pub fn timers(text: &str) -> Settings {
         settings.timers.set(name.parse().unwrap(), parse_duration(value).unwrap()).unwrap();
     }
     settings
+}
+
+pub fn uri(name: &str) -> String {
+    format!("sip:{name}@example.com")
 }
 
 pub fn ms(milliseconds: u64) -> Duration {
@@ -67,6 +79,9 @@ impl World {
             network: Box::new(|_| vec![Duration::ZERO]),
             flying: BTreeMap::new(),
             trace: Vec::new(),
+            expects_reports: false,
+            video: None,
+            invariants: Default::default(),
             checked: 0,
             joins: 0,
         }
@@ -92,20 +107,58 @@ impl World {
     pub fn join_as(&mut self, name: &str, parameters: &str, join: Join) -> &mut Self {
         self.joins += 1;
         let address = SocketAddr::from(([192, 0, 2, 2], self.joins));
-        let offer = format!(
-            "v=0\no=- 1 1 IN IP4 192.0.2.2\ns=-\nc=IN IP4 192.0.2.2\nt=0 0\nm=audio {0} RTP/AVP 0\na=rtcp:{0}\n\
-             m=application {0} udp TBCP\na=fmtp:TBCP {parameters}\n",
-            address.port()
-        );
-        let user = format!("sip:{name}@example.com");
+        let (user, offer) = (uri(name), self.offer(address, parameters, "sendrecv"));
         let plan =
             self.server.session.plan_join(Join { user: user.clone(), offer, ..join }, self.now).unwrap();
         self.server.commit(plan, self.now);
+        self.clients.push(Client::new(name, address, parameters, &self.server.session, self.now));
+        self.tell_clients()
+    }
+
+    /// Puts a client on hold, or takes it off.
+    pub fn hold(&mut self, name: &str, on: bool) -> &mut Self {
+        let Client { address, parameters, .. } = self.client(name);
+        let (address, parameters) = (*address, parameters.clone());
+        let offer = self.offer(address, &parameters, if on { "sendonly" } else { "sendrecv" });
         let session = &self.server.session;
-        let participant = session.find(&user).unwrap();
-        let (answer, timers) =
-            (session.answer(participant, RELAY_IP), session.record().settings.timers.clone());
-        self.clients.push(Client::new(name, participant.id, address, &answer, timers));
+        self.server.commit(session.plan_update(session.find(&uri(name)).unwrap(), offer).unwrap(), self.now);
+        self.tell_clients()
+    }
+
+    pub fn transfer(&mut self, role: Role, name: &str) -> &mut Self {
+        let now = self.now;
+        self.server.catch_up(now);
+        self.dispatch();
+        self.server.transfer(role, &uri(name), self.now);
+        self.tell_clients()
+    }
+
+    fn offer(&self, address: SocketAddr, parameters: &str, direction: &str) -> String {
+        let port = address.port();
+        let stream = |line: &str, label: &str| {
+            format!(
+                "m={}\na=rtcp:{port}\na=label:{label}\na={direction}\n",
+                line.replace("PORT", &port.to_string())
+            )
+        };
+        let floor = |labels: &str| {
+            format!("m=application {port} udp TBCP\na=fmtp:TBCP {parameters}\na=floorid:0 mstrm:{labels}\n")
+        };
+        let video = stream("video PORT RTP/AVP 96\na=rtpmap:96 H264/90000", "v");
+        let rest = match self.video {
+            None => floor("s"),
+            Some(false) => video + &floor("s v"),
+            Some(true) => video + &floor("s") + &floor("v"),
+        };
+        format!(
+            "v=0\no=- 1 1 IN IP4 192.0.2.2\ns=-\nc=IN IP4 192.0.2.2\nt=0 0\n{}{rest}",
+            stream("audio PORT RTP/AVP 0", "s")
+        )
+    }
+
+    /// What the API's stream of events does: clients learn of an answer to their call, and of new roles.
+    fn tell_clients(&mut self) -> &mut Self {
+        self.clients.iter_mut().for_each(|client| client.catch_up(&self.server.session, self.now));
         self.run(0)
     }
 
@@ -114,8 +167,9 @@ impl World {
         let session = &self.server.session;
         self.server
             .commit(session.plan_leave(&session.participants()[&id], LeaveReason::Requested), self.now);
+        self.dispatch();
         self.clients.retain(|client| client.id != id);
-        self.run(0)
+        self.tell_clients()
     }
 
     /// Has a client do something, and runs until nothing more is due at this moment.
@@ -133,7 +187,7 @@ impl World {
     pub fn press_at(&mut self, name: &str, priority: Priority) -> &mut Self {
         let mut request = FloorRequest::default();
         request.priority = Some(priority);
-        self.act(name, |client, now| client.floor.request(&request, now).unwrap())
+        self.act(name, |client, now| client.endpoint.request(SPEECH, &request, now).unwrap())
     }
 
     /// From now on the user sends a packet every 20 ms while it may.
@@ -142,7 +196,7 @@ impl World {
     }
 
     pub fn let_go(&mut self, name: &str) -> &mut Self {
-        self.act(name, |client, now| client.floor.release(now))
+        self.act(name, |client, now| client.endpoint.release(SPEECH, now))
     }
 
     /// Loses the next `count` datagrams whose line starts with `line`, and no others.
@@ -196,6 +250,7 @@ impl World {
     /// Hands what has been sent to the network.
     fn dispatch(&mut self) {
         let mut sent = std::mem::take(&mut self.server.sent);
+        self.invariants.check(&self.server, &self.clients, &sent);
         self.clients.iter_mut().for_each(|client| sent.append(&mut client.sent));
         for datagram in sent {
             let Some(client) =
@@ -204,7 +259,9 @@ impl World {
                 continue;
             };
             let from = if datagram.from == client.address { Sender::Client } else { Sender::Server };
-            let what = trace::describe(&datagram, from, client.dialect).unwrap_or("RTP".to_owned());
+            let what = trace::describe(&datagram, from, client.dialect);
+            let what =
+                if client.floor_at(&datagram) == Some(StreamId::VIDEO) { what + " (video)" } else { what };
             let mut line = match from {
                 Sender::Client => format!("{}> {what}", client.name),
                 Sender::Server => format!(">{} {what}", client.name),
@@ -224,7 +281,10 @@ impl World {
     #[track_caller]
     pub fn expect(&mut self, lines: &str) -> &mut Self {
         let mut seen: Vec<&str> = Vec::new();
-        for (_, line) in &self.trace[self.checked..] {
+        let is_report = |line: &str| line.contains(" SR") || line.contains(" RR");
+        for (_, line) in
+            self.trace[self.checked..].iter().filter(|entry| self.expects_reports || !is_report(&entry.1))
+        {
             if !seen.iter().rev().take_while(|earlier| earlier.contains("RTP")).any(|earlier| earlier == line)
             {
                 seen.push(line);
@@ -253,5 +313,16 @@ impl World {
     pub fn skip(&mut self) -> &mut Self {
         self.checked = self.trace.len();
         self
+    }
+}
+
+impl Drop for World {
+    /// A failure shows the messages that led to it.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for (time, line) in &self.trace {
+                println!("{:9.3}  {line}", time.since_epoch().as_secs_f64());
+            }
+        }
     }
 }

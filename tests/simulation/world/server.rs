@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use talkburst_machines::controlling::{Output, Plan, Session, SessionRecord, Settings};
-use talkburst_machines::relay::{Batch, Command, Counter, LinkId, Notice, Socket, Switch, Wire};
+use talkburst_machines::controlling::{Output, Plan, Role, Session, SessionRecord, Settings};
+use talkburst_machines::relay::{
+    Batch, Command, Counter, LinkId, Notice, Quality, Reply, Socket, Switch, Wire,
+};
 use talkburst_machines::{SessionId, Time};
 
 use super::Datagram;
@@ -15,7 +17,7 @@ const FIRST_PORT: u16 = 20_000;
 
 pub struct Server {
     pub session: Session,
-    switch: Switch,
+    pub switch: Switch,
     /// How long the link takes, each way.
     pub link_delay: Duration,
     batches: VecDeque<(Time, Vec<Command>)>,
@@ -75,15 +77,30 @@ impl Server {
     pub fn commit(&mut self, mut plan: Plan, now: Time) {
         self.catch_up(now);
         if plan.leaves.is_none() {
-            self.run_batch(1, vec![plan.reserve()], now);
-            let Some((_, Notice::Done { result, .. })) = self.notices.pop_back() else { panic!("no reply") };
-            plan.assign(&result.unwrap().ports);
+            plan.assign(&self.call(plan.reserve(), now).ports);
         }
         self.drive(now, |session, now| session.commit(plan, now));
         self.catch_up(now);
     }
 
-    fn catch_up(&mut self, now: Time) {
+    pub fn transfer(&mut self, role: Role, user: &str, now: Time) {
+        if let Ok(record) = self.session.plan_transfer(role, self.session.find(user).unwrap()) {
+            self.drive(now, |session, now| session.commit_record(record, now));
+            self.catch_up(now);
+        }
+    }
+
+    pub fn quality(&mut self, now: Time) -> Vec<Quality> {
+        self.call(Command::Measure, now).quality
+    }
+
+    fn call(&mut self, command: Command, now: Time) -> Reply {
+        self.run_batch(1, vec![command], now);
+        let Some((_, Notice::Done { result, .. })) = self.notices.pop_back() else { panic!("no reply") };
+        result.unwrap()
+    }
+
+    pub fn catch_up(&mut self, now: Time) {
         while let Some((_, commands)) = self.batches.pop_front() {
             self.run_batch(0, commands, now);
         }
