@@ -160,7 +160,7 @@ fn watch_tells_what_happened_in_order() {
         "bob loses the floor by leaving",
         "the floor is idle",
         "bob leaves",
-        "the session is released",
+        "the session was released",
     ];
     assert_eq!(events, expected);
 }

@@ -122,7 +122,7 @@ fn flags_override_the_environment_which_overrides_the_file() {
 fn results_come_as_tables_or_json() {
     let server = Server::up();
     server.create("crew", "--type prearranged --codec amr");
-    server.peers("crew", QUEUING, ["ann"]);
+    server.peers("crew", "imp_mb_req=0", ["ann"]);
     let words = |text: String| {
         text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
     };

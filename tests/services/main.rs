@@ -5,10 +5,16 @@
 
 mod api;
 mod audio;
+mod calls;
 mod commands;
+mod directory;
 mod floor;
+mod moderation;
+mod policies;
 mod recovery;
+mod reports;
 mod store;
+mod streams;
 mod support;
 mod voice_cases;
 mod wireshark;

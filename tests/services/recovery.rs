@@ -31,7 +31,9 @@ fn a_restarted_controlling_service_has_the_same_talker_and_queue() {
     eventually("it was back", || {
         ann.talk(1).len() == 1 && server.services[CONTROLLING].get("/readyz").contains("200")
     });
-    assert_eq!(server.show("crew"), before);
+    [&bob, &cy].into_iter().for_each(|peer| drop(peer.expect_taken()));
+    let after = server.show("crew");
+    assert_eq!((after.id, after.floors, after.participant_count), (before.id, before.floors, 3));
     ann.release();
     bob.expect_granted(&[&ann, &cy]);
 }
@@ -47,9 +49,7 @@ fn a_restarted_relay_is_rebuilt_on_the_same_ports() {
 
     server.services[RELAY].restart();
     server.wait_ready();
-    eventually("the session was rebuilt", || {
-        server.services[RELAY].metric("talkburst_relay_sessions", "") == 1
-    });
+    [&bob, &cy].into_iter().for_each(|peer| drop(peer.expect_taken()));
     cy.hears(&ann.talk(5));
     ann.release();
     bob.expect_granted(&[&ann, &cy]);
@@ -72,7 +72,7 @@ fn floor_control_goes_on_without_redis_and_the_session_is_written_back() {
     server.cli("session release crew").fails_with("cannot use Redis at");
     assert_eq!(server.show("crew").participant_count, 3);
 
-    server.redis.as_mut().unwrap().restart_empty();
+    server.redis.as_mut().unwrap().restart();
     eventually("a join succeeded", || di.join(&server, "crew").is_ok());
     server.services[CONTROLLING].restart();
     server.wait_ready();
@@ -93,4 +93,35 @@ fn an_ended_session_leaves_nothing_behind() {
         server.services[PARTICIPATING].metric("talkburst_api_call_duration_seconds_count", "join_session")
             == 2
     );
+}
+
+#[test]
+fn redis_coming_back_from_an_old_snapshot_changes_nothing() {
+    let mut server = Server::separate();
+    let [ann, bob, cy] = talker_and_queue(&server);
+    server.redis.as_ref().unwrap().cli(&["SAVE"]);
+    server.services[CONTROLLING].restart();
+    server.wait_ready();
+    [&bob, &cy].into_iter().for_each(|peer| drop(peer.expect_taken()));
+    server.cli("session leave crew --user sip:cy@example.com").ok();
+    Peer::new("di", QUEUING).join(&server, "crew").unwrap();
+
+    server.redis.as_mut().unwrap().restart();
+    ann.release_at_once();
+    bob.expect_granted(&[&ann]);
+    let stored = || server.redis.as_ref().unwrap().cli(&["HVALS", "talkburst:{crew}:participants"]);
+    eventually("it was written back", || stored().contains("sip:di@") && !stored().contains("sip:cy@"));
+}
+
+#[test]
+fn participants_whose_ports_are_gone_are_removed() {
+    let redis = Redis::start();
+    let server = Server::up_with(&["--redis", &redis.url]);
+    server.create("crew", "");
+    server.peers("crew", QUEUING, ["ann"]);
+    drop(server);
+    let server = Server::up_with(&["--redis", &redis.url, "--media-ports", "20100-20107"]);
+    eventually("it was removed", || server.show("crew").participant_count == 0);
+    let [ann] = server.peers("crew", QUEUING, ["ann"]);
+    assert!(ann.relay().port() >= 20_100);
 }

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use talkburst_machines::Time;
-use talkburst_machines::controlling::{Join, LeaveReason, Session, SessionRecord, Settings};
-use talkburst_store::{Error, Lease, Snapshot, Store};
+use talkburst_machines::controlling::{Group, Join, LeaveReason, Session, SessionRecord, Settings, User};
+use talkburst_store::{Directory, Error, Lease, Snapshot, Store};
 
 use crate::support::*;
 
@@ -14,9 +14,9 @@ const NAME: &str = "a}:session {b} %7D é";
 async fn suite(store: Store) {
     let now = Time::now();
     let record = SessionRecord::new(NAME.into(), Settings::default(), (u64::MAX, 1), now);
-    let first = Lease { name: NAME.into(), id: record.id, epoch: 1 };
+    let first = Lease::first(&record);
     let empty = Snapshot { record: record.clone(), participants: Vec::new(), floors: BTreeMap::new() };
-    assert_eq!(store.claim(NAME).await, Ok(None));
+    assert_eq!(store.claim(NAME, now).await, Ok(None));
     assert_eq!(store.write_floors(&first, &empty.floors).await, Err(Error::Missing));
     assert_eq!(
         [store.insert(&first, &empty).await, store.insert(&first, &empty).await],
@@ -40,8 +40,8 @@ async fn suite(store: Store) {
     session.commit(plan.clone(), now);
     store.write_floors(&first, &session.floor_states()).await.unwrap();
 
-    let (second, snapshot) = store.claim(NAME).await.unwrap().unwrap();
-    assert_eq!(second, Lease { epoch: 2, ..first.clone() });
+    let (second, snapshot) = store.claim(NAME, now).await.unwrap().unwrap();
+    assert_eq!(second, Lease { epoch: first.epoch + 1, ..first.clone() });
     let participants = session.participants().values().cloned().collect();
     assert_eq!(
         snapshot,
@@ -53,9 +53,35 @@ async fn suite(store: Store) {
     );
 
     assert_eq!([store.delete(&second).await, store.delete(&second).await], [Ok(()), Ok(())]);
-    assert_eq!((store.names().await, store.claim(NAME).await), (Ok(Vec::new()), Ok(None)));
+    assert_eq!((store.names().await, store.claim(NAME, now).await), (Ok(Vec::new()), Ok(None)));
     assert_eq!(store.insert(&second, &snapshot).await, Ok(true));
-    assert_eq!(store.claim(NAME).await.unwrap().unwrap().1, snapshot);
+    assert_eq!(store.restore(&first, &empty).await, Err(Error::Fenced));
+    // An owner finds an older state than it left.
+    let third = Lease { epoch: second.epoch + 1, ..second };
+    assert_eq!(store.write_record(&third, &empty.record).await, Err(Error::Missing));
+    assert_eq!(
+        [store.restore(&third, &empty).await, store.restore(&third, &snapshot).await],
+        [Ok(()), Ok(())]
+    );
+    let later = now + std::time::Duration::from_secs(9);
+    assert_eq!(
+        store.claim(NAME, later).await,
+        Ok(Some((Lease { epoch: first.epoch + 9000, ..first }, snapshot)))
+    );
+
+    let user = Some(User { nick_name: Some("Zoë".into()), max_priority: None });
+    let mut directory = Directory {
+        users: [(uri("a"), user.clone()), (uri("b"), user)].into(),
+        groups: [(NAME.into(), Some(Group::default()))].into(),
+    };
+    store.edit_directory(&directory).await.unwrap();
+    store.edit_directory(&Directory::default()).await.unwrap();
+    store
+        .edit_directory(&Directory { users: [(uri("a"), None)].into(), ..Directory::default() })
+        .await
+        .unwrap();
+    directory.users.remove(&uri("a"));
+    assert_eq!(store.directory().await, Ok(directory));
 }
 
 #[test]
@@ -81,7 +107,9 @@ fn format_1_opens_whole() {
     let redis = Redis::start();
     load(&redis, include_str!("../fixtures/redis-format-1.tsv"));
     let (_, snapshot) =
-        block_on(async { Store::redis(&redis.url).await.unwrap().claim("crew").await }).unwrap().unwrap();
+        block_on(async { Store::redis(&redis.url).await.unwrap().claim("crew", Time::now()).await })
+            .unwrap()
+            .unwrap();
     let session = Session::new(snapshot.record, snapshot.participants, snapshot.floors, Time::default());
     let users: Vec<_> = session.participants().values().map(|participant| participant.user.clone()).collect();
     assert_eq!(users, ["ann", "bob", "cy"].map(uri));

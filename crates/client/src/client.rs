@@ -109,7 +109,7 @@ impl Client {
 
     /// A snapshot of a session, and then its events.
     pub async fn watch(&self, name: &str) -> Result<tonic::Streaming<v1::SessionEvent>, Error> {
-        let request = v1::WatchSessionRequest { name: name.to_owned(), participant_id: 0 };
+        let request = v1::WatchSessionRequest { name: name.to_owned(), ..Default::default() };
         self.call(request, |api, m| async move { api.sessions().watch_session(m).await }).await
     }
 }

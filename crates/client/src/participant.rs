@@ -86,7 +86,7 @@ impl Client {
         let (name, participant_id, session_id) =
             (session.to_owned(), joined.participant_id, joined.session_id);
         let (sender, news) = watch::channel(News::default());
-        let watched = v1::WatchSessionRequest { name: name.clone(), participant_id };
+        let watched = v1::WatchSessionRequest { name: name.clone(), participant_id, session_id };
         Ok(Participant {
             endpoint: Endpoint::new(
                 &answer(&joined)?,
@@ -98,7 +98,6 @@ impl Client {
             _watching: AbortOnDropHandle::new(tokio::spawn(crate::watch::follow(
                 self.clone(),
                 watched,
-                session_id,
                 sender,
             ))),
             client: self.clone(),

@@ -56,14 +56,9 @@ pub(crate) struct News {
 
 /// Marks `news` as changed whenever the participant's answer may have. Voice does not need the API, so a lost
 /// connection is only remade.
-pub(crate) async fn follow(
-    client: Client,
-    request: v1::WatchSessionRequest,
-    session_id: u64,
-    news: watch::Sender<News>,
-) {
+pub(crate) async fn follow(client: Client, request: v1::WatchSessionRequest, news: watch::Sender<News>) {
     while news.borrow().departed.is_none() {
-        match watch(&client, request.clone(), session_id, &news).await {
+        match watch(&client, request.clone(), &news).await {
             Err(status) if status.code() == Code::NotFound => {
                 news.send_modify(|news| news.departed = Some(Departure::Removed))
             }
@@ -75,7 +70,6 @@ pub(crate) async fn follow(
 async fn watch(
     client: &Client,
     request: v1::WatchSessionRequest,
-    session_id: u64,
     news: &watch::Sender<News>,
 ) -> Result<(), Status> {
     use session_event::{Kind, left::Reason};
@@ -85,9 +79,6 @@ async fn watch(
     while let Some(event) = events.message().await? {
         news.send_if_modified(|news| {
             match event.kind {
-                Some(Kind::Snapshot(session)) if session.id != session_id => {
-                    news.departed = Some(Departure::Removed)
-                }
                 Some(Kind::Snapshot(session)) => {
                     (news.answered, news.streams) = (!session.ringing, names(&session.streams))
                 }

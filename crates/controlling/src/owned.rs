@@ -18,7 +18,7 @@ use crate::invitations::Invitations;
 use crate::link::Link;
 use crate::membership::Stay;
 use crate::view;
-use crate::watchers::Watchers;
+use crate::watchers::{Endings, Watchers};
 
 /// How long to wait before a failed write is tried again.
 pub(crate) const STORE_RETRY: Duration = Duration::from_millis(500);
@@ -29,6 +29,7 @@ pub(crate) struct Shared {
     pub(crate) store: Store,
     pub(crate) directory: Directory,
     pub(crate) invitations: Invitations,
+    pub(crate) endings: Endings,
 }
 
 pub(crate) struct Owned {
@@ -99,6 +100,7 @@ impl Owned {
                     self.removal_due.notify_one();
                 }
                 Output::Releasing(reason) => {
+                    self.shared.endings.note(self.lease.id.0, reason, now);
                     watchers.publish(Some(view::released(reason)), now);
                     self.shared.invitations.end_session(self.lease.id.0);
                     self.deadline_moved.notify_one();

@@ -63,6 +63,7 @@ impl Registry {
             store: store.clone(),
             directory,
             invitations: Invitations::default(),
+            endings: Default::default(),
         };
         let registry = Arc::new(Self {
             shared: shared.into(),
@@ -139,6 +140,13 @@ impl Registry {
         talkburst_api::check::name(name)?;
         let found = self.sessions.read().by_name.get(name).cloned();
         found.filter(|owned| !owned.read(Session::is_releasing)).ok_or_else(|| no_such_session(name))
+    }
+
+    /// The session of this name, if it also has this id or that is 0.
+    pub(crate) fn find_exactly(&self, name: &str, id: u64) -> Result<Arc<Owned>, Status> {
+        Some(self.find(name)?)
+            .filter(|owned| [0, owned.lease.id.0].contains(&id))
+            .ok_or_else(|| no_such_session(name))
     }
 
     /// Up to `count` sessions whose names follow `after`.

@@ -1,11 +1,12 @@
 //! Those who watch a session. A slow one is ended, and never holds up the floor.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
+use parking_lot::Mutex;
 use talkburst_api::to_timestamp;
 use talkburst_api::v1::{SessionEvent, session_event::Kind};
 use talkburst_machines::Time;
-use talkburst_machines::controlling::Session;
+use talkburst_machines::controlling::{ReleaseReason, Session};
 use tokio::sync::mpsc;
 use tonic::Status;
 
@@ -18,6 +19,9 @@ const BACKLOG: usize = 4096;
 const MAX_WATCHERS: [usize; 2] = [256, 4];
 /// The key of those who watch the whole session.
 const EVERYONE: u32 = 0;
+
+/// How many ended sessions are remembered.
+const MAX_ENDINGS: usize = 1024;
 
 type Watcher = mpsc::Sender<Result<SessionEvent, Status>>;
 
@@ -102,4 +106,21 @@ fn deliver(watcher: &Watcher, event: &Kind, now: Time) -> bool {
         return false;
     }
     watcher.try_send(Ok(SessionEvent { time: Some(to_timestamp(now)), kind: Some(event.clone()) })).is_ok()
+}
+
+/// Why the latest sessions ended, for a caller whose call was declined before it could start to watch.
+#[derive(Default)]
+pub(crate) struct Endings(Mutex<VecDeque<(u64, ReleaseReason, Time)>>);
+
+impl Endings {
+    pub(crate) fn note(&self, session: u64, reason: ReleaseReason, now: Time) {
+        let mut endings = self.0.lock();
+        endings.truncate(MAX_ENDINGS - 1);
+        endings.push_front((session, reason, now));
+    }
+
+    pub(crate) fn find(&self, session: u64) -> Option<SessionEvent> {
+        let &(_, reason, time) = self.0.lock().iter().find(|ending| ending.0 == session)?;
+        Some(SessionEvent { time: Some(to_timestamp(time)), kind: Some(view::released(reason)) })
+    }
 }

@@ -106,7 +106,7 @@ fn tbcp_omits_later_fields_and_counts_the_queue_from_one() {
         anonymous_identity: Some("x".into()),
         ..Taken::default()
     };
-    assert_eq!(tbcp(Message::Taken(taken)), b"\xff\xff\xff\xff\x01\x02ab");
+    assert_eq!(tbcp(Message::Taken(taken)), b"\xff\xff\xff\xff\x01\x02ab\x02\0\0\0");
     assert_eq!(tbcp(Message::Disconnect { reason: Some("bye".into()) }), []);
 }
 

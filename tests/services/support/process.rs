@@ -1,6 +1,7 @@
 //! Child processes that end with their test.
 
 use std::fs::File;
+use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, TcpListener};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -50,7 +51,7 @@ impl Running {
     pub fn start(command: &mut Command) -> Self {
         let folder = TempDir::new().unwrap();
         let [stdout, stderr] = ["out", "err"].map(|name| File::create(folder.path().join(name)).unwrap());
-        let child = command.stdin(Stdio::null()).stdout(stdout).stderr(stderr).spawn();
+        let child = command.stdin(Stdio::piped()).stdout(stdout).stderr(stderr).spawn();
         let child = child.unwrap_or_else(|error| {
             panic!("cannot run {command:?}: {error}; scripts/test installs the peers")
         });
@@ -65,6 +66,10 @@ impl Running {
     #[track_caller]
     pub fn wait_for(&self, text: &str) {
         eventually(&format!("it printed {text:?}"), || (self.read("out") + &self.read("err")).contains(text));
+    }
+
+    pub fn type_line(&mut self, line: &str) {
+        writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
     }
 
     pub fn signal(&self, signal: Signal) {

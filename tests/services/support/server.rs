@@ -11,19 +11,25 @@ use tempfile::TempDir;
 use super::{Finished, Running, binary, block_on, eventually, free_address, own_ip, run};
 
 /// Idle is not repeated, and no burst ends because a loaded machine paused the test.
-const QUIET: &str = "--idle-repeats 0 --timer t1=6s --timer t8=60s --timer t3=60s --timer t20=6s";
+pub const QUIET: &str = "--idle-repeats 0 --timer t1=6s --timer t8=60s --timer t3=60s --timer t20=6s";
 
 pub struct Redis {
     pub url: String,
     address: String,
     process: Option<Running>,
+    folder: TempDir,
 }
 
 impl Redis {
     pub fn start() -> Self {
         let address = free_address(own_ip());
-        let mut redis = Self { url: format!("redis://{address}"), address, process: None };
-        redis.restart_empty();
+        let mut redis = Self {
+            url: format!("redis://{address}"),
+            address,
+            process: None,
+            folder: TempDir::new().unwrap(),
+        };
+        redis.restart();
         redis
     }
 
@@ -31,12 +37,13 @@ impl Redis {
         self.process = None;
     }
 
-    pub fn restart_empty(&mut self) {
+    /// It comes back with what `SAVE` last wrote, if anything.
+    pub fn restart(&mut self) {
         self.stop();
         let (ip, port) = self.address.split_once(':').unwrap();
         let flags = ["--bind", ip, "--port", port, "--save", "", "--protected-mode", "no"];
         self.process
-            .insert(Running::start(Command::new("redis-server").args(flags)))
+            .insert(Running::start(Command::new("redis-server").args(flags).current_dir(&self.folder)))
             .wait_for("Ready to accept");
     }
 
@@ -166,7 +173,7 @@ impl Server {
         Running::start(&mut self.command(words))
     }
 
-    /// Creates a session that sends nothing unasked. `flags` may override that.
+    /// Creates a session that sends nothing unasked.
     #[track_caller]
     pub fn create(&self, name: &str, flags: &str) {
         self.cli(&format!("session create {name} {QUIET} {flags}")).ok();

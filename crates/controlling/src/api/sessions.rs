@@ -14,7 +14,6 @@ use tonic::{Code, Request, Response, Status};
 
 use super::{Api, Reply, page};
 use crate::membership::Stay;
-use crate::registry::no_such_session;
 use crate::view;
 
 /// How long a session's details wait for the relay's measurements before they go without.
@@ -97,9 +96,17 @@ impl Sessions for Api {
         &self,
         request: Request<v1::WatchSessionRequest>,
     ) -> Reply<Self::WatchSessionStream> {
-        let v1::WatchSessionRequest { name, participant_id } = request.into_inner();
-        let events = self.0.find(&name)?.watch(|watchers, session| watchers.add(session, participant_id))?;
-        Ok(Response::new(self.0.process.until_stop(ReceiverStream::new(events))))
+        let v1::WatchSessionRequest { name, participant_id, session_id } = request.into_inner();
+        let watched = self
+            .0
+            .find_exactly(&name, session_id)
+            .and_then(|owned| owned.watch(|watchers, session| watchers.add(session, participant_id)));
+        Ok(Response::new(match watched {
+            Ok(events) => self.0.process.until_stop(ReceiverStream::new(events)),
+            Err(status) => {
+                Box::pin(tokio_stream::once(Ok(self.0.shared.endings.find(session_id).ok_or(status)?)))
+            }
+        }))
     }
 
     async fn release_session(
@@ -107,11 +114,9 @@ impl Sessions for Api {
         request: Request<v1::ReleaseSessionRequest>,
     ) -> Reply<v1::ReleaseSessionResponse> {
         self.change(request, |registry, request| async move {
-            let released = match unless_gone(registry.find(&request.name))? {
-                Some(owned) if [0, owned.lease.id.0].contains(&request.session_id) => {
-                    registry.release(&owned, |_| true).await?
-                }
-                _ => false,
+            let released = match unless_gone(registry.find_exactly(&request.name, request.session_id))? {
+                Some(owned) => registry.release(&owned, |_| true).await?,
+                None => false,
             };
             Ok(v1::ReleaseSessionResponse { released })
         })
@@ -146,9 +151,7 @@ impl Sessions for Api {
                 ..Join::default()
             };
             let Some(group) = registry.shared.directory.group(&name).filter(|_| session_id == 0) else {
-                let owned =
-                    Some(registry.find(&name)?).filter(|owned| [0, owned.lease.id.0].contains(&session_id));
-                return owned.ok_or_else(|| no_such_session(&name))?.join(join, invite).await;
+                return registry.find_exactly(&name, session_id)?.join(join, invite).await;
             };
             if !crisis {
                 registry.shared.directory.rights(&name, &join.user)?;
