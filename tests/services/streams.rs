@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use talkburst_client::{
-    Binding, Event, FloorRequest, JoinOptions, Media, Notification, Participant, Payload, StreamId,
+    Binding, Clip, Event, FloorRequest, JoinOptions, Media, Notification, Participant, Payload, StreamId,
 };
 use talkburst_wire::mbcp::Priority;
 use talkburst_wire::rtp;
@@ -248,5 +248,30 @@ fn evrc_is_negotiated_forwarded_and_stored() {
     assert_eq!(
         std::fs::read(server.path("cy/0001-ann.evc")).unwrap(),
         b"#!EVRC\n\x03half-rate!\x018!\x05\x03half-rate!\x018!"
+    );
+}
+
+#[test]
+fn the_client_library_holds_and_resumes() {
+    let server = Server::up();
+    server.create("crew", "");
+    let [mut ann, mut bob, mut cy] = ["ann", "bob", "cy"].map(|user| join(&server, user, &[]));
+    block_on(bob.update(|options| options.on_hold = true)).unwrap();
+    take(&mut ann, SPEECH);
+    send(&mut ann, SPEECH, "unheard");
+    hear(&mut cy);
+    block_on(bob.update(|options| options.on_hold = false)).unwrap();
+    send(&mut ann, SPEECH, "heard");
+    assert_eq!(hear(&mut bob).1, "heard");
+
+    block_on(ann.update(|options| options.packet_time = Some(Duration::from_millis(100)))).unwrap();
+    block_on(ann.talk(&Clip::open(&clip("cy")).unwrap(), &FloorRequest::default(), |_| {})).unwrap();
+    assert_eq!(
+        until(&mut bob, |event| if let Event::Media(media) = event {
+            Some(media.payload.len())
+        } else {
+            None
+        }),
+        800
     );
 }

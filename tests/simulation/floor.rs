@@ -171,3 +171,61 @@ fn an_owner_restored_from_the_store_keeps_talker_queue_and_timers() {
         .let_go("ann")
         .expect("ann> Release, >bob Granted, >ann Taken bob");
 }
+
+#[test]
+fn joining_a_chat_brings_idle_or_taken() {
+    let mut world = World::new(timers(""));
+    world.join("ann", PLAIN).expect(">ann Idle").join("bob", PLAIN).expect(">bob Idle").press("ann").skip();
+    world.join("cy", QUEUING).expect(">cy Taken ann");
+    assert_eq!(world.client("bob").notifications[0], Notification::Idle);
+    assert!(matches!(world.client("cy").notifications[..], [Notification::Taken(_)]));
+}
+
+#[test]
+fn a_queued_client_survives_the_loss_of_each_message() {
+    let mut world = taken("", QUEUING);
+    world.speak("ann").skip().lose("bob> Request", 1).press("bob").expect("bob> Request (lost)");
+    world
+        .lose(">bob Queued", 1)
+        .after(500, "bob> Request, >bob Queued 0 (lost)")
+        .after(500, "bob> Request, >bob Queued 0");
+    world.after(5000, "bob> QueueStatusRequest, >bob Queued 0");
+    world
+        .lose("bob> Release", 1)
+        .let_go("bob")
+        .expect("bob> Release (lost)")
+        .after(500, "bob> Release, >bob Taken ann");
+    world.let_go("ann").expect("ann> Release, >ann Idle, >bob Idle");
+}
+
+#[test]
+fn a_repeated_request_keeps_its_time_stamp_and_so_its_place() {
+    let mut world = World::with(timers(""), "queuing=1;timestamp=1;multimedia=1", "ann bob cy");
+    world.press("ann").lose("bob> Request", 1).press("bob").run(100).press("cy").skip();
+    world.after(400, "bob> Request, >bob Queued 0, >cy Queued 1");
+}
+
+#[test]
+fn the_client_machine_speaks_tbcp() {
+    let mut world = taken("", "queuing=1");
+    world.press("bob").expect("bob> Request, >bob Queued 0");
+    assert_eq!(world.client("bob").notifications.last(), Some(&Notification::Queued { ahead: Some(0) }));
+}
+
+#[test]
+fn video_shares_the_floor_of_speech_without_queuing() {
+    let mut world = World::new(timers(""));
+    world.video = Some(false);
+    world.join("ann", PLAIN).join("bob", PLAIN).speak("ann").speak("bob").skip().press("ann");
+    world.expect(
+        "ann> Request, >ann Granted, >bob Taken ann, ann> RTP, ann> RTP (video), >bob RTP, >bob RTP (video)",
+    );
+    world.press("bob").expect("bob> Request, >bob Deny 1");
+}
+
+#[test]
+fn a_talker_on_hold_gets_the_servers_report() {
+    let mut world = taken("", PLAIN);
+    world.hold("ann", true).speak("ann").skip().expects_reports = true;
+    world.let_go("ann").expect("ann> Release, ann> SR, >ann Idle, >bob Idle, >ann RR, >bob SR, bob> RR");
+}

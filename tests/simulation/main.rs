@@ -1,5 +1,6 @@
 //! The real client, controlling and relay logic, driven in virtual time. `docs/testing.md` says how to run more seeds.
 
+mod conformance;
 mod features;
 mod floor;
 mod flows;

@@ -80,6 +80,8 @@ pub struct FloorClient {
     queued_ahead: Option<u16>,
     /// How many packets of the limited segment are left.
     preload: u16,
+    /// The pending Release takes back a queued request, so hearing a talker does not show that it has arrived.
+    withdraws: bool,
     ringing: bool,
     unanswered: u8,
     participants: u16,
@@ -101,6 +103,7 @@ impl FloorClient {
             announced: None,
             queued_ahead: None,
             preload: parameters.preload.unwrap_or(0),
+            withdraws: false,
             ringing: false,
             unanswered: 0,
             participants: 0,
@@ -195,6 +198,7 @@ impl FloorClient {
     /// The user lets go of the key, or withdraws a request (6.2.5.3.7, 6.2.5.4.2, 6.2.5.6.5, 6.2.9.6.5).
     pub(super) fn release(&mut self, now: Time) {
         if !matches!(self.state, State::NoPermission | State::PendingRelease) {
+            self.withdraws = self.parameters.queuing && !self.may_send();
             let last = self.last_sent.filter(|_| self.state != State::LimitedSegment);
             self.enter(State::PendingRelease, now);
             self.repeat(Message::Release { last }, 0, now);
@@ -250,7 +254,9 @@ impl FloorClient {
     /// Notes a packet from another talker. Returns whether to render it.
     pub(super) fn handle_media(&mut self, now: Time) -> bool {
         let render = self.state != State::HasPermission;
-        if render {
+        if self.state == State::PendingRelease && self.withdraws {
+            self.deadlines.start(Running::T13, now + self.timers.get(Timer::T13));
+        } else if render {
             self.another_talks(now);
         }
         render

@@ -9,7 +9,7 @@
 //! |         fixed part, SDES items, then id-length-value fields   |
 //! ```
 //!
-//! `docs/protocol.md` lists our reading wherever 6.5 contradicts itself.
+//! `docs/conformance.md` lists our reading wherever 6.5 contradicts itself.
 
 mod decode;
 mod encode;
