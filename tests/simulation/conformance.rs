@@ -25,7 +25,7 @@ fn every_item_is_listed_and_each_named_test_exists() {
     let tests = ["crates", "tests"].map(|folder| tests_in(&Path::new(ROOT).join(folder))).concat();
     let page = std::fs::read_to_string(Path::new(ROOT).join("docs/conformance.md")).unwrap();
     let rows = page.lines().map(|line| line.split('|').map(str::trim).collect::<Vec<_>>());
-    let items: Vec<_> = rows.filter(|cells| cells.len() == 6 && cells[1].split('-').count() == 4).collect();
+    let items: Vec<_> = rows.filter(|cells| cells.len() == 6 && cells[1].ends_with(['M', 'O'])).collect();
     assert_eq!(items.len(), ITEMS);
     for cells in &items {
         let named: Vec<&str> = cells[4].split('`').skip(1).step_by(2).collect();

@@ -227,5 +227,5 @@ fn video_shares_the_floor_of_speech_without_queuing() {
 fn a_talker_on_hold_gets_the_servers_report() {
     let mut world = taken("", PLAIN);
     world.hold("ann", true).speak("ann").skip().expects_reports = true;
-    world.let_go("ann").expect("ann> Release, ann> SR, >ann Idle, >bob Idle, >ann RR, >bob SR, bob> RR");
+    world.let_go("ann").expect("ann> Release, ann> SR, >bob Idle, >ann Idle, >ann RR, >bob SR, bob> RR");
 }
