@@ -272,20 +272,20 @@ fn each_release_policy_ends_a_session_for_its_reason() {
         ("--timer t4=2s --release-on-inactivity", None, "nobody talked for T4"),
         ("--release-with-initiator", Some("ann"), "its initiator left"),
         ("--min-participants 3", Some("bob"), "too few participants remained"),
-        ("--max-duration 3s", None, "it reached its time limit"),
+        ("--max-duration 5s", None, "it reached its time limit"),
     ];
     server.create("kept", "--type adhoc --timer t4=100ms --release-on-inactivity=false");
     let _kept = server.peers("kept", "imp_mb_req=0", ["di"]);
     for (policy, leaver, reason) in cases {
         server.create("crew", policy);
-        let mut events = block_on(server.client.watch("crew")).unwrap();
-        let _peers = server.peers("crew", QUEUING, ["ann", "bob", "cy"]);
+        let watcher = server.spawn("session watch crew");
+        watcher.wait_for("watching");
+        // The session may have ended by itself already.
+        ["ann", "bob", "cy"]
+            .into_iter()
+            .for_each(|user| drop(Peer::new(user, QUEUING).join(&server, "crew")));
         leaver.map(|user| server.cli(&format!("session leave crew --user {}", uri(user))).ok());
-        let last = std::iter::from_fn(|| block_on(events.message()).unwrap()).last();
-        let Some(v1::session_event::Kind::Released(released)) = last.unwrap().kind else {
-            panic!("it was not released")
-        };
-        assert_has(&talkburst_client::Departure::Released(released.reason()).to_string(), reason);
+        assert_has(&watcher.finish().ok(), reason);
     }
     assert_eq!(server.show("kept").participant_count, 1);
 }

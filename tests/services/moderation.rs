@@ -102,7 +102,6 @@ fn an_alert_takes_the_floor_of_many_groups_whatever_their_rules() {
     server.cli(&format!("group create busy --scheme fifo {QUIET}")).ok();
     server.cli("group add busy sip:ann@example.com sip:bob@example.com").ok();
     let [ann, bob] = server.peers("busy", QUEUING, ["ann", "bob"]);
-    ann.take_floor(&[&bob]);
     server.create("crew", "");
     let (_moderator, in_moderated) = (moderator(&server, "mo"), server.listen("crew", "cy", 1));
     // A group with no call going on, whose member answers by hand.
@@ -111,6 +110,7 @@ fn an_alert_takes_the_floor_of_many_groups_whatever_their_rules() {
     let in_fleet = server.spawn("answer --user sip:di@example.com --out di --count 1 --manual");
     in_fleet.wait_for("waiting for calls");
 
+    ann.take_floor(&[&bob]);
     let alert =
         Running::start(server.command("alert --or alert.amr busy crew fleet nowhere").arg(clip("cy")));
     ann.expect_revoke(4);

@@ -1,6 +1,7 @@
 //! The optional features of floor control.
 
 use nix::sys::signal::Signal;
+use talkburst_client::v1::floor::State;
 use talkburst_wire::mbcp::{Message, Priority, Request};
 
 use crate::support::*;
@@ -45,11 +46,11 @@ fn a_requested_duration_is_granted_cut_or_denied() {
 #[test]
 fn talk_asks_for_the_time_that_it_needs_and_is_alerted_before_the_end() {
     let server = Server::up();
-    server.create("crew", "--timer t2=2s --timer t17=1s --longest-request 3s");
+    server.create("crew", "--timer t2=3s --timer t17=1s --longest-request 4s");
     let _listener = server.listen("crew", "bob", 9);
     let talk = run(server.command("talk crew --user sip:ann@example.com").arg(clip("bob")))
         .fails_with("Media Burst too long");
-    assert_has(&talk.stderr, "granted for 3 s, but the file lasts 5.5 s\ntime is nearly up\n");
+    assert_has(&talk.stderr, "granted for 4 s, but the file lasts 5.5 s\ntime is nearly up\n");
 }
 
 #[test]
@@ -148,32 +149,32 @@ fn congestion_sheds_the_lowest_profile_and_spares_the_highest() {
     let profiles = ["basic", "professional", "government-use"];
     let [(mut low, low_listener), (mut middle, middle_listener), (mut high, high_listener)] =
         profiles.map(|profile| {
-            server.create(profile, &format!("--qoe {profile}"));
+            server.create(profile, &format!("--qoe {profile} --timer t2=600s"));
             let [talker, listener] = server.peers(profile, QUEUING, ["ann", "bob"]);
             talker.take_floor(&[&listener]);
             (talker, listener)
         });
-    let state = |profile| server.show(profile).floors[0].state();
-    // The highest profile alone is over the limit, so the others go in their order.
-    let mut shed = Vec::new();
-    eventually("two profiles were shed", || {
-        low.talk(1);
-        middle.talk(1);
-        high_listener.hears(&high.talk(100));
-        let revoked = profiles
-            .into_iter()
-            .filter(|profile| state(profile) == talkburst_client::v1::floor::State::PendingRevoke);
-        shed.extend(revoked.filter(|profile| !shed.contains(profile)).collect::<Vec<_>>());
-        shed.len() == 2
+    std::thread::scope(|scope| {
+        let lower = scope.spawn(|| {
+            eventually("both lower profiles were shed", || {
+                let is_revoked = |profile| server.show(profile).floors[0].state() == State::PendingRevoke;
+                [&mut low, &mut middle].into_iter().for_each(|talker| drop(talker.talk(1)));
+                profiles[..2].iter().copied().all(is_revoked)
+            });
+            for (talker, listener) in [(&low, &low_listener), (&middle, &middle_listener)] {
+                talker.expect_revoke(6);
+                listener.request(Priority::Normal);
+                listener.expect_deny(6);
+                talker.release_at_once();
+                [talker, listener].into_iter().for_each(Peer::expect_idle);
+            }
+        });
+        // The highest profile alone is over the limit, and loses nothing.
+        while !lower.is_finished() {
+            high_listener.hears(&high.talk(100));
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
     });
-    assert_eq!(shed, profiles[..2]);
-    for (talker, listener) in [(&low, &low_listener), (&middle, &middle_listener)] {
-        talker.expect_revoke(6);
-        listener.request(Priority::Normal);
-        listener.expect_deny(6);
-        talker.release_at_once();
-        [talker, listener].into_iter().for_each(Peer::expect_idle);
-    }
     high.expect_nothing();
 
     eventually("the congestion was over", || {

@@ -84,7 +84,8 @@ fn an_ended_session_leaves_nothing_behind() {
     let server = Server::separate();
     server.create("call", "--type adhoc --timer t4=1s");
     server.create("crew", "");
-    let _peers = ["call", "crew"].map(|session| Peer::new("ann", QUEUING).join(&server, session).unwrap());
+    let _peers =
+        ["call", "crew"].map(|session| Peer::new("ann", "imp_mb_req=0").join(&server, session).unwrap());
     server.cli("session release crew").ok();
     eventually("Redis was empty", || server.redis.as_ref().unwrap().cli(&["DBSIZE"]).trim() == "0");
     eventually("the relay was empty", || server.services[RELAY].metric("talkburst_relay_sessions", "") == 0);

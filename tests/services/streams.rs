@@ -36,14 +36,11 @@ fn talk_and_listen_carry_video_beside_speech_on_one_floor() {
     run(ffmpeg().args(source.split(' ')).current_dir(server.path(""))).ok();
     server.create("crew", "");
     let listener = server.listen("crew", "bob", 2);
-    let ann = Running::start(
-        server.command("talk crew --user sip:ann@example.com --nick Ann --video in.h264").arg(clip("cy")),
-    );
-    ann.wait_for("granted");
-    let session = server.show("crew");
-    let streams: Vec<_> = session.streams.iter().map(|stream| (stream.name.as_str(), stream.floor)).collect();
-    assert_eq!((streams, session.floors.len()), (vec![("speech", Some(0)), ("video", Some(0))], 1));
-    ann.finish().ok();
+    let watcher = server.spawn("session watch crew");
+    watcher.wait_for("watching");
+    run(server.command("talk crew --user sip:ann@example.com --nick Ann --video in.h264").arg(clip("cy")))
+        .ok();
+    watcher.wait_for("speech: opus/48000/2, floor 0; video: H264/90000;packetization-mode=1, floor 0");
     listener.finish().ok();
 
     assert_eq!(pictures(&server, "bob/0001-Ann.h264"), pictures(&server, "in.h264"));
