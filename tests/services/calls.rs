@@ -303,3 +303,26 @@ fn a_refused_rejoin_leaves_the_user_talking() {
     bob.request(Priority::Normal);
     bob.expect_queued(0);
 }
+
+#[test]
+fn a_call_is_only_for_its_invitee_and_a_failed_one_leaves_no_session() {
+    let server = Server::up();
+    call(&server, "hello --invite bob").finish().fails_with("not a URI");
+    call(&server, "hello --invite sip:ann@example.com").finish().fails_with("cannot invite itself");
+    server.cli("session show hello").fails_with("there is no session");
+    let ann = call(&server, "hello --invite sip:bob@example.com");
+    ann.wait_for("nobody has answered yet");
+    assert_eq!(Peer::new("cy", QUEUING).join(&server, "hello").unwrap_err().code(), Code::PermissionDenied);
+}
+
+#[test]
+fn the_last_one_in_a_groups_call_calls_the_others_back() {
+    let server = Server::up();
+    server.cli("group create crew --type prearranged").ok();
+    server.cli("group add crew sip:ann@example.com sip:bob@example.com").ok();
+    server.peers("crew", "imp_mb_req=0", ["bob", "ann"]);
+    server.cli("session leave crew --user sip:bob@example.com").ok();
+    let bob = answerer(&server, "bob", "");
+    call(&server, "crew").finish().ok();
+    assert_heard_it_all(&server, bob);
+}

@@ -133,3 +133,27 @@ fn an_alert_takes_the_floor_of_many_groups_whatever_their_rules() {
     let frames = (std::fs::metadata(server.path("alert.amr")).unwrap().len() - 6) / 32;
     (0..frames).for_each(|_| drop(receive(&bob.media)));
 }
+
+#[test]
+fn alerts_reach_absent_members_and_outlast_the_dispatcher_that_they_displace() {
+    let server = Server::up();
+    server.cli("group create fleet --type dispatch --codec pcmu").ok();
+    server.cli("group add fleet sip:ann@example.com --role dispatcher").ok();
+    server
+        .cli("group add fleet sip:ann@example.com sip:bob@example.com sip:cy@example.com --max-priority high")
+        .ok();
+    let bob = server.listen("fleet", "bob", 9);
+    convert(&clip("bob"), "-af apad=whole_dur=25", &server.path("long.wav"));
+    let ann = server.spawn("talk fleet --user sip:ann@example.com --invite sip:bob@example.com long.wav");
+    ann.wait_for("granted");
+    let cy = server.spawn("answer --user sip:cy@example.com --out cy --manual");
+    cy.wait_for("waiting for calls");
+
+    let alerts = [(); 2].map(|()| Running::start(server.command("alert fleet").arg(clip("cy"))));
+    ann.finish().fails_with("pre-empted");
+    alerts.into_iter().for_each(|alert| assert_eq!(alert.finish().ok(), "fleet: played\n"));
+    cy.wait_for("Alert is talking");
+    let heard = bob.finish();
+    assert_has(&heard.stderr, "its dispatcher left");
+    assert_eq!(heard.ok().matches("Alert, 2.3 s, 115 packets, 0 lost").count(), 2);
+}

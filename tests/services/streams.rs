@@ -272,3 +272,14 @@ fn the_client_library_holds_and_resumes() {
         800
     );
 }
+
+#[test]
+fn a_receive_only_user_is_not_heard_on_an_unbound_stream() {
+    let server = Server::up();
+    server.create("crew", "");
+    server.cli("user set sip:ann@example.com --max-priority receive-only").ok();
+    let [mut ann, mut bob, mut cy] =
+        ["ann", "bob", "cy"].map(|user| join(&server, user, &[(AUDIO, Binding::NoFloor)]));
+    assert!(send(&mut ann, AUDIO, "unheard") && send(&mut bob, AUDIO, "heard"));
+    assert_eq!(hear(&mut cy).1, "heard");
+}

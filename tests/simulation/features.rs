@@ -1,10 +1,12 @@
 //! Buffering, moderation, Still-alive, schemes, reports and congestion, to the millisecond.
 
 use talkburst_machines::client::{Decision, FloorRequest, ModeratorNews, Notification, Payload, State};
-use talkburst_machines::controlling::{Invited, Join, Output, Phase, ReleaseReason, Settings};
+use talkburst_machines::controlling::{
+    Invited, Join, Output, Phase, ReleasePolicy, ReleaseReason, Rights, Role, SessionKind, Settings,
+};
 use talkburst_machines::{QoeProfile, Timer};
 use talkburst_wire::mbcp::{Message, Priority, Request};
-use talkburst_wire::sdp::Scheme;
+use talkburst_wire::sdp::{Scheme, StreamId};
 
 use crate::flows::calling;
 use crate::world::*;
@@ -182,7 +184,7 @@ fn o3_repeats_revoke_but_not_for_the_next_talker() {
 #[test]
 fn a_withdrawal_reaches_the_moderator_and_a_late_grant_is_rejected() {
     let mut world = moderated();
-    world.lose(">mo MOD Release", 1).let_go("bob").expect("bob> Release, >mo MOD Release (lost), >bob Idle");
+    world.lose(">mo MOD Release", 1).let_go("bob").expect("bob> Release, >bob Idle, >mo MOD Release (lost)");
     decide(&mut world, Decision::Grant(uri("bob"))).expect("mo> MOD Granted, >mo MOD GrantedReject");
 }
 
@@ -272,4 +274,95 @@ fn an_overrun_is_congestion_only_if_it_lasts() {
         world.run(100).server.switch.note_overrun();
     }
     assert!(world.trace.iter().any(|entry| entry.1 == ">ann Revoke 6"));
+}
+
+#[test]
+fn false_timestamps_do_not_stretch_a_buffered_burst() {
+    let mut world = calling(PLAIN, Invited::Automatic);
+    world.act("ann", |ann, now| {
+        let data = ann.payload(SPEECH, now).data;
+        (0..200).for_each(|step| {
+            assert!(ann.endpoint.send(&Payload::new(SPEECH, ms(400 * step), data.clone()), now))
+        });
+    });
+    assert_eq!(phase(world.let_go("ann").join("bob", PLAIN).run(5000)), Phase::Idle);
+    assert_eq!(world.client("bob").heard.len(), 200);
+}
+
+#[test]
+fn a_preemptor_waits_no_longer_than_t3_for_a_buffer() {
+    let mut world = World::new(Settings { kind: SessionKind::Adhoc, ..timers("t2=10s") });
+    world
+        .join_as("ann", PLAIN, Join { invited: Invited::Automatic, ..Join::default() })
+        .speak("ann")
+        .run(10_000);
+    world.join("bob", QUEUING).press_at("bob", Priority::Preemptive).let_go("ann").run(3000);
+    assert_eq!(world.client("bob").floor().state(), State::HasPermission);
+}
+
+#[test]
+fn still_alive_does_not_cut_a_ringing_call_short() {
+    let mut world = World::new(Settings { kind: SessionKind::Adhoc, ..timers("t22=1s") });
+    world.join("ann", "still_alive=1").run(29_000);
+    assert!(!world.server.outputs.iter().any(|output| matches!(output, Output::Unreachable(_))));
+}
+
+#[test]
+fn a_call_that_a_moderator_answers_waits_for_its_word() {
+    let mut world = calling(QUEUING, Invited::Manual);
+    world
+        .join("mo", &format!("{QUEUING};moderator=1"))
+        .expect(">mo MOD Request, >mo Idle, mo> MOD RequestConfirm, >ann Queued 0");
+}
+
+#[test]
+fn a_new_dispatcher_answers_a_ringing_call() {
+    let mut world = World::new(Settings { kind: SessionKind::Dispatch, ..timers("") });
+    world
+        .join("ann", PLAIN)
+        .join("bob", PLAIN)
+        .skip()
+        .transfer(Role::Dispatcher, "bob")
+        .expect(">ann Granted, >bob Taken ann");
+}
+
+#[test]
+fn a_talker_who_becomes_receive_only_is_revoked_and_a_waiting_one_denied() {
+    let mut world = World::with(timers(""), QUEUING, "ann bob");
+    world.press("ann").press("bob").skip();
+    for (name, told) in [("bob", ">bob Deny 5"), ("ann", ">ann Revoke 255")] {
+        let (session, rights) =
+            (&world.server.session, Rights { max_priority: Some(Priority::ReceiveOnly), roles: None });
+        world.server.commit(session.plan_rights(session.find(&uri(name)).unwrap(), rights), world.now);
+        world.run(0).expect(told);
+    }
+}
+
+#[test]
+fn an_alert_does_not_end_a_session_that_it_did_not_start() {
+    let release = ReleasePolicy { with_initiator: true, ..ReleasePolicy::default() };
+    let mut world = World::new(Settings { release, ..timers("") });
+    world.join_as("bob", PLAIN, Join { follows: true, ..Join::default() });
+    world.join_as("alert", QUEUING, Join { crisis: true, ..Join::default() }).leave("alert");
+    assert!(!world.server.session.is_releasing());
+}
+
+#[test]
+fn t4_starts_again_when_a_busy_floor_is_removed() {
+    let mut world = World::new(Settings { kind: SessionKind::Adhoc, ..timers("t4=2s") });
+    world.video = Some(true);
+    world.join("ann", "imp_mb_req=0").join("bob", PLAIN).speak("ann");
+    world
+        .act("ann", |ann, now| ann.endpoint.request(StreamId::VIDEO, &FloorRequest::default(), now).unwrap())
+        .run(3000);
+    let record = world.server.session.plan_removal(StreamId::VIDEO).unwrap();
+    world.server.drive(world.now, |session, now| session.commit_record(record, now));
+    assert_eq!(world.run(2000).server.outputs.last(), Some(&Output::Releasing(ReleaseReason::Inactivity)));
+}
+
+#[test]
+fn a_client_is_told_when_the_moderator_does_not_answer() {
+    let mut world = World::with(timers(""), QUEUING, "ann");
+    world.join("mo", &format!("{QUEUING};moderator=1")).lose(">mo", usize::MAX).press("ann").run(2999).skip();
+    world.run(1).expect("ann> Request, >mo MOD Release (lost), >ann Deny 255");
 }

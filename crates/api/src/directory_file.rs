@@ -39,23 +39,30 @@ struct Member {
 }
 
 /// Its keys are the flags of `talkburst group set`.
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Group {
     name: String,
+    #[serde(default)]
     open: bool,
+    #[serde(default)]
     members: Vec<Member>,
     r#type: Option<Named<v1::SessionType>>,
+    #[serde(default)]
     codec: String,
+    #[serde(default)]
     timers: BTreeMap<String, Span>,
     idle_repeats: Option<u32>,
     scheme: Option<Named<v1::Scheme>>,
     qoe: Option<Named<v1::QoeProfile>>,
+    #[serde(default)]
     sequence_numbers: bool,
     longest_request: Option<Span>,
+    #[serde(default)]
     deny_long_requests: bool,
     answer_time: Option<Span>,
     release_on_inactivity: Option<bool>,
+    #[serde(default)]
     release_with_initiator: bool,
     min_participants: Option<u32>,
     max_duration: Option<Span>,

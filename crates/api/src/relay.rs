@@ -130,6 +130,7 @@ impl From<Leg> for pb::Leg {
             payload_type: leg.payload_type.map(|number| number.0.into()),
             clock_rate: leg.clock_rate,
             local_grant: leg.local_grant,
+            sends: leg.sends,
             receives: leg.receives,
             floor: leg.floor.map(|floor| floor.0.into()),
             control: leg.control.map(|control| pb::Control {
@@ -156,6 +157,7 @@ impl TryFrom<pb::Leg> for Leg {
             payload_type: leg.payload_type.map(narrow).transpose()?.map(PayloadType),
             clock_rate: leg.clock_rate,
             local_grant: leg.local_grant,
+            sends: leg.sends,
             receives: leg.receives,
             floor: leg.floor.map(floor).transpose()?,
             control: leg.control.map(control).transpose()?,

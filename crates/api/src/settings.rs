@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use talkburst_machines::controlling::{ReleasePolicy, Settings};
-use talkburst_machines::{Time, TimerError};
+use talkburst_machines::{Time, Timer, TimerError};
 use tonic::Status;
 
 use crate::enums::read;
@@ -92,6 +92,9 @@ impl TryFrom<&v1::SessionSettings> for Settings {
             let value =
                 Duration::try_from(value).map_err(|_| invalid(format_args!("timer {timer} is negative")))?;
             settings.timers.set(timer, value).map_err(invalid)?;
+        }
+        if settings.timers.get(Timer::T17) >= settings.timers.get(Timer::T2) {
+            return Err(invalid("timer t17 must be shorter than t2, whose end it warns of"));
         }
         Ok(settings)
     }

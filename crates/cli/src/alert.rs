@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
-use talkburst_client::{Client, Clip, FloorRequest, JoinOptions, Priority, StreamId};
+use anyhow::{Context, bail, ensure};
+use talkburst_client::{Client, Clip, DenyReason, Error, FloorRequest, JoinOptions, Priority, StreamId};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -39,12 +39,9 @@ pub(crate) async fn run(client: &Client, mut options: Options, output: Output) -
     options.names.dedup();
     let (stop, mut alerts) = (user::stop_token()?, JoinSet::new());
     for (index, name) in options.names.iter().enumerate() {
-        // A user needs a port of its own in each session (5.2.1), and there may be more groups than ports.
-        let mut join = JoinOptions::new(if index == 0 {
-            options.user.clone()
-        } else {
-            format!("{};n={index}", options.user)
-        });
+        // Each has an address of its own: a user needs another port in each session (5.2.1), and a second join
+        // would replace an alert that is still playing.
+        let mut join = JoinOptions::new(format!("{};alert={:x}.{index}", options.user, std::process::id()));
         join.nick_name = Some(options.nick.clone());
         join.codecs = clips.iter().flat_map(Clip::codecs).collect();
         join.max_priority = Priority::Preemptive;
@@ -78,15 +75,19 @@ async fn alert(
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let mut participant = client.join(name, join).await?;
+    user::say_who_is_missing(&participant, name);
     let codec = participant.codec(StreamId::SPEECH).cloned();
     let mut request = FloorRequest::default();
     request.priority = Some(Priority::Preemptive);
     let played = async {
         let clip =
             clips.iter().find(|clip| codec.as_ref().is_some_and(|codec| clip.codecs().contains(codec)));
-        anyhow::Ok(
-            participant.talk(clip.context("no file suits the session's codec")?, &request, |_| {}).await?,
-        )
+        match participant.talk(clip.context("no file suits the session's codec")?, &request, |_| {}).await {
+            Err(Error::Denied { reason: DenyReason::ONLY_ONE_PARTICIPANT, .. }) => {
+                bail!("nobody is listening")
+            }
+            played => Ok(played?),
+        }
     };
     let outcome = stop.run_until_cancelled(played).await.context("interrupted");
     participant.release_all();

@@ -1,9 +1,11 @@
 //! `talkburst answer`.
 
 use std::collections::VecDeque;
+use std::io::IsTerminal;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
 
+use anyhow::Context;
 use talkburst_client::{Client, Ring, v1};
 use tokio::task::JoinSet;
 
@@ -27,6 +29,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(client: &Client, options: Options, output: Output) -> anyhow::Result<()> {
+    std::fs::create_dir_all(&options.out).with_context(|| options.out.display().to_string())?;
     let (listener, join) = (Listener::new(output, options.count)?, options.endpoint.options());
     let mut invitations = client.invitations(&join.user, !options.manual).await?;
     eprintln!("waiting for calls to {}", join.user);
@@ -80,6 +83,10 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
             calls.spawn(listener.clone().listen(client.clone(), invitation.name, join, folder));
         }
         if let Some(next) = asking.front().filter(|next| Some(next.session_id) != asked) {
+            // What a person typed for a call that was missed must not answer this one.
+            while std::io::stdin().is_terminal()
+                && replies.as_mut().is_some_and(|replies| replies.try_recv().is_ok())
+            {}
             eprintln!("answer {}? [y/n]", next.name);
         }
     }

@@ -48,7 +48,7 @@ pub(crate) enum GroupCommand {
         #[command(flatten)]
         settings: Box<SettingsOptions>,
     },
-    /// Add members, or replace their entries
+    /// Add members, or change the given fields
     Add {
         name: String,
         #[arg(required = true, value_name = "URI")]
@@ -58,6 +58,9 @@ pub(crate) enum GroupCommand {
         /// A role that they may hold; may be repeated
         #[arg(long = "role", value_name = "ROLE", value_parser = word::<v1::Role>())]
         roles: Vec<v1::Role>,
+        /// Take their roles away
+        #[arg(long, conflicts_with = "roles")]
+        no_roles: bool,
         /// The member's bit in bit-map addressing
         #[arg(long, value_name = "N")]
         code: Option<u32>,
@@ -162,13 +165,21 @@ pub(crate) async fn group(client: &Client, command: GroupCommand, output: Output
                 }
             }
         },
-        GroupCommand::Add { name, users, profile, roles, code } => {
-            let member = |user| v1::Member {
-                user,
-                nick_name: profile.nick.clone().unwrap_or_default(),
-                max_priority: profile.max_priority.map_or(0, Into::into),
-                roles: roles.iter().map(|&role| role.into()).collect(),
-                code,
+        GroupCommand::Add { name, users, profile, roles, no_roles, code } => {
+            let present = get_group(client, &name).await?.unwrap_or_default().members;
+            let member = |user: String| {
+                let old = present.iter().find(|member| member.user == user).cloned().unwrap_or_default();
+                v1::Member {
+                    user,
+                    nick_name: profile.nick.clone().unwrap_or(old.nick_name),
+                    max_priority: profile.max_priority.map_or(old.max_priority, Into::into),
+                    roles: if roles.is_empty() && !no_roles {
+                        old.roles
+                    } else {
+                        roles.iter().map(|&role| role.into()).collect()
+                    },
+                    code: code.or(old.code),
+                }
             };
             part(GroupEdit {
                 name,

@@ -61,31 +61,41 @@ async fn moderate(participant: &mut Participant, output: Output) -> anyhow::Resu
 }
 
 fn obey(participant: &mut Participant, line: &str, output: Output) -> anyhow::Result<()> {
-    let mut words = line.split_whitespace();
-    let (verb, who) = (words.next().unwrap_or_default(), words.next());
+    let words: Vec<&str> = line.split_whitespace().collect();
+    let (verb, rest) = words.split_first().map_or(("", &[][..]), |(verb, rest)| (*verb, rest));
     let queues = StreamId::all()
         .flat_map(|floor| participant.waiting(floor).iter().map(move |waiting| (floor, waiting)));
     let queue: Vec<(StreamId, &Waiting)> = queues.collect();
-    let find = || {
-        let who = who.unwrap_or("1");
+    let named = |who: &str| {
         let is_named = |user: &User| {
             user.address == who
                 || user.nick_name.as_ref().is_some_and(|nick| nick.to_lowercase() == who.to_lowercase())
         };
         let by_place = who.parse::<usize>().ok().and_then(|place| queue.get(place.checked_sub(1)?));
-        let found = by_place.or(queue.iter().find(|(_, waiting)| is_named(&waiting.user)));
+        by_place.or(queue.iter().find(|(_, waiting)| is_named(&waiting.user)))
+    };
+    // A nick name may have spaces, so the most words that name someone do, and the others follow.
+    let find = || {
+        let rest = if rest.is_empty() { &["1"] } else { rest };
+        let found = (1..=rest.len())
+            .rev()
+            .find_map(|count| Some((named(&rest[..count].join(" "))?, rest[count..].join(" "))));
         let nobody = || {
-            if queue.is_empty() { "nobody is waiting".to_owned() } else { format!("{who} is not waiting") }
+            if queue.is_empty() {
+                "nobody is waiting".to_owned()
+            } else {
+                format!("{} is not waiting", rest[0])
+            }
         };
-        found.map(|(floor, waiting)| (*floor, waiting.user.address.clone())).with_context(nobody)
+        found
+            .map(|((floor, waiting), words)| (*floor, waiting.user.address.clone(), words))
+            .with_context(nobody)
     };
     let (floor, decision) = match verb {
-        "grant" => find().map(|(floor, address)| (floor, Decision::Grant(address)))?,
-        "reject" => find().map(|(floor, address)| {
-            (floor, Decision::Reject(address, words.collect::<Vec<_>>().join(" ")))
-        })?,
+        "grant" => find().map(|(floor, address, _)| (floor, Decision::Grant(address)))?,
+        "reject" => find().map(|(floor, address, words)| (floor, Decision::Reject(address, words)))?,
         "revoke" => {
-            (who.map_or(Ok(StreamId::SPEECH), str::parse).map_err(anyhow::Error::msg)?, Decision::Revoke)
+            (rest.first().unwrap_or(&"speech").parse().map_err(anyhow::Error::msg)?, Decision::Revoke)
         }
         "list" if queue.is_empty() => bail!("nobody is waiting"),
         "list" => {

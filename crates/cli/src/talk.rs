@@ -110,17 +110,20 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
     (join.packet_time, join.local_grant, join.preload) =
         (options.packet_time, options.local_grant, options.preload);
     join.invite = options.invite;
-    if !join.invite.is_empty() {
-        create_call(client, &options.name, join.invite.len()).await?;
-    }
-
     let stop = talkburst_service::stop_signal()?;
-    let mut participant = user::join(client, &options.name, join).await?;
-    let codec = participant.codec(StreamId::SPEECH).map(Codec::to_string).unwrap_or_default();
-    participant.unreachable().iter().take(10).for_each(|user| eprintln!("{user} is not connected"));
-    if participant.is_ringing() {
-        eprintln!("calling; nobody has answered yet");
+    let created = if join.invite.is_empty() {
+        None
+    } else {
+        create_call(client, &options.name, join.invite.len()).await?
+    };
+    let joined = user::join(client, &options.name, join).await;
+    if let Some(session_id) = created.filter(|_| joined.is_err()) {
+        let request = v1::ReleaseSessionRequest { name: options.name.clone(), session_id };
+        drop(client.sessions().release_session(request).await);
     }
+    let mut participant = joined?;
+    let codec = participant.codec(StreamId::SPEECH).map(Codec::to_string).unwrap_or_default();
+    user::say_who_is_missing(&participant, &options.name);
     let mut display = Display::new(clip.duration());
     let outcome = tokio::select! {
         outcome = participant.talk(&clip, &request, |progress| display.show(progress)) => outcome.map_err(Into::into),
@@ -139,14 +142,14 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
     output.value(&result, &format!("sent {seconds:.1} s to {} as {codec}", options.name))
 }
 
-/// Makes a session for a call, unless one of this name is there or belongs to a group.
-async fn create_call(client: &Client, name: &str, invited: usize) -> anyhow::Result<()> {
+/// Makes a session for a call and returns its id, unless one of this name is there or belongs to a group.
+async fn create_call(client: &Client, name: &str, invited: usize) -> anyhow::Result<Option<u64>> {
     let kind = if invited == 1 { v1::SessionType::OneToOne } else { v1::SessionType::Adhoc };
     match client.create(name, v1::SessionSettings { r#type: kind.into(), ..Default::default() }).await {
-        Err(error) if !matches!(error.code(), Some(Code::AlreadyExists | Code::FailedPrecondition)) => {
-            Err(error.into())
+        Err(error) if matches!(error.code(), Some(Code::AlreadyExists | Code::FailedPrecondition)) => {
+            Ok(None)
         }
-        _ => Ok(()),
+        reply => Ok(reply.map(|reply| reply.session.filter(|_| reply.created).map(|session| session.id))?),
     }
 }
 

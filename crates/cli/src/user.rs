@@ -80,7 +80,7 @@ pub(crate) fn stop_token() -> std::io::Result<CancellationToken> {
 
 /// The lines of standard input, of up to 1 KiB each.
 pub(crate) fn typed_lines() -> mpsc::Receiver<String> {
-    let (lines, receiver) = mpsc::channel(1);
+    let (lines, receiver) = mpsc::channel(64);
     std::thread::spawn(move || {
         let mut line = Vec::new();
         while std::io::stdin().lock().take(1024).read_until(b'\n', &mut line).is_ok_and(|length| length > 0) {
@@ -91,4 +91,17 @@ pub(crate) fn typed_lines() -> mpsc::Receiver<String> {
         }
     });
     receiver
+}
+
+/// After a join that has invited others.
+pub(crate) fn say_who_is_missing(participant: &Participant, session: &str) {
+    match participant.unreachable() {
+        few @ ([] | [_] | [_, _] | [_, _, _]) => {
+            few.iter().for_each(|user| eprintln!("{session}: {user} is not connected"))
+        }
+        many => eprintln!("{session}: {} of those invited are not connected", many.len()),
+    }
+    if participant.is_ringing() {
+        eprintln!("{session}: calling; nobody has answered yet");
+    }
 }

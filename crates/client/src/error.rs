@@ -46,7 +46,7 @@ pub enum Error {
         phrase: String,
     },
     /// The server took the floor away.
-    #[error("the floor was revoked after {:.1} s: {reason} (reason {})", sent.as_secs_f64(), reason.0)]
+    #[error("the floor was revoked after {:.1} s: {} (reason {})", sent.as_secs_f64(), revoker(*reason), reason.0)]
     Revoked {
         /// Why.
         reason: RevokeReason,
@@ -63,6 +63,14 @@ pub enum Error {
 
 fn explain(reason: DenyReason, phrase: &str) -> String {
     if phrase.is_empty() { reason.to_string() } else { phrase.replace(char::is_control, " ") }
+}
+
+fn revoker(reason: RevokeReason) -> String {
+    if reason == RevokeReason::OTHER {
+        "by an operator, or by a moderator's word or change".to_owned()
+    } else {
+        reason.to_string()
+    }
 }
 
 impl Error {

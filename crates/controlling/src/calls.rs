@@ -15,12 +15,11 @@ const MAX_INVITED: usize = 20_000;
 impl Owned {
     /// Whom a join invites: the users that it names or, if it starts a group's call, the members.
     pub(crate) fn invitees(&self, join: &Join, named: Vec<String>) -> Result<Vec<String>, Status> {
-        let (initiates, dispatches) = self.read(|session| {
-            (session.record().is_initiated_by(join), session.record().is_dispatched_by(join))
-        });
+        let (initiates, dispatches) =
+            self.read(|session| (session.is_initiated_by(join), session.record().is_dispatched_by(join)));
         let group = self.shared.directory.group(&self.lease.name).filter(|_| named.is_empty() && initiates);
         self.absent(
-            group.map_or(named, |group| group.invitees(&join.user, join.crisis || dispatches)),
+            group.map_or(named, |group| group.invitees(&join.user, dispatches, join.crisis)),
             &join.user,
         )
     }
@@ -31,7 +30,9 @@ impl Owned {
         users.dedup();
         let is_pair = self.read(|session| session.record().settings.kind == SessionKind::OneToOne);
         let max = if is_pair { 1 } else { MAX_INVITED };
-        users.retain(|user| user != inviter);
+        if users.iter().any(|user| user == inviter) {
+            return Err(Status::invalid_argument(format!("{inviter} cannot invite itself")));
+        }
         if users.len() > max {
             return Err(Status::invalid_argument(format!(
                 "{} users are invited, and the limit here is {max}",

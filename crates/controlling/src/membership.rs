@@ -3,7 +3,7 @@
 
 use talkburst_api::v1;
 use talkburst_machines::controlling::{
-    Join, LeaveReason, ParticipantRecord, Plan, Refusal, Role, Session, SessionRecord,
+    Join, LeaveReason, ParticipantRecord, Plan, Refusal, Role, Session, SessionKind, SessionRecord,
 };
 use talkburst_machines::relay::Command;
 use talkburst_machines::{ParticipantId, Time};
@@ -38,6 +38,13 @@ impl Owned {
         let present = self.read(|session| session.find(&join.user).cloned());
         join.nick_name = join.nick_name.or_else(|| directory.nick_name(&self.lease.name, &join.user));
         join.returns = present.is_some() || invitations.stands(self.lease.id.0, &join.user);
+        let is_pair = self.read(|session| session.record().settings.kind == SessionKind::OneToOne);
+        if is_pair && !join.returns && !join.crisis && invitations.any_stands(self.lease.id.0) {
+            return Err(Status::permission_denied(format!(
+                "{:?} is a call to another user",
+                self.lease.name
+            )));
+        }
         match present {
             Some(present) if join.repeats(&present) => return self.answer(present.id).await,
             Some(present) => {

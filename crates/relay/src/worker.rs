@@ -63,6 +63,8 @@ impl Handle {
 
 pub(crate) struct Worker {
     poll: Poll,
+    /// Closing it would take back a wake-up that has not been seen yet.
+    _waker: Arc<Waker>,
     events: Events,
     inputs: mpsc::Receiver<Input>,
     taken: Vec<Input>,
@@ -91,6 +93,7 @@ impl Worker {
         options.worker_rate.into_iter().for_each(|rate| switch.limit_rate(rate.get()));
         let worker = Self {
             poll,
+            _waker: handle.waker.clone(),
             events: Events::with_capacity(ports.len() + 1),
             inputs,
             taken: Vec::with_capacity(INPUT_QUEUE),

@@ -179,7 +179,12 @@ impl Process {
     pub fn spawn_until_stop(&self, task: impl Future<Output = ()> + Send + 'static) {
         let stop = self.stop.clone();
         self.spawn(async move {
-            stop.run_until_cancelled(task).await;
+            // The stop goes first, so that a task does not take its neighbours' stopping for a failure.
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => {}
+                () = task => {}
+            }
             Ok(())
         });
     }

@@ -89,11 +89,11 @@ impl Group {
         })
     }
 
-    /// Whom a call from `initiator` invites. A fleet member calls only the dispatchers.
-    pub fn invitees(&self, initiator: &str, reaches_all: bool) -> Vec<String> {
-        let only_dispatchers = self.settings.kind == SessionKind::Dispatch && !reaches_all;
+    /// Whom a call from `initiator` invites. A fleet member calls only the dispatchers, and only an alert calls a chat.
+    pub fn invitees(&self, initiator: &str, dispatches: bool, crisis: bool) -> Vec<String> {
+        let only_dispatchers = self.settings.kind == SessionKind::Dispatch && !dispatches && !crisis;
         let invited = self.members.iter().filter(|(address, member)| {
-            self.settings.kind.is_prearranged()
+            (self.settings.kind.is_prearranged() || crisis)
                 && *address != initiator
                 && (!only_dispatchers || member.roles.contains(&Role::Dispatcher))
         });

@@ -13,6 +13,9 @@ const MAX_PACKETS: usize = 8192;
 /// The most that one packet may hold (7.3). A longer step in timestamps is silence, and is shortened to this.
 const MAX_STEP: Duration = Duration::from_millis(400);
 
+/// How far timestamps may run ahead of arrival, as in a preload. False ones then cannot stretch a burst far past T2.
+const MAX_LEAD: Duration = Duration::from_secs(5);
+
 #[derive(Debug)]
 pub(super) struct Buffer {
     octets: VecDeque<u8>,
@@ -20,6 +23,7 @@ pub(super) struct Buffer {
     packets: VecDeque<(StreamId, usize, Duration)>,
     /// Each stream's latest timestamp and time.
     clocks: [Option<(u32, Duration)>; StreamId::COUNT],
+    filling_since: Option<Time>,
     draining_since: Option<Time>,
 }
 
@@ -30,6 +34,7 @@ impl Buffer {
             octets: VecDeque::with_capacity(MAX_OCTETS),
             packets: VecDeque::with_capacity(MAX_PACKETS),
             clocks: [None; _],
+            filling_since: None,
             draining_since: None,
         }
     }
@@ -41,15 +46,17 @@ impl Buffer {
         datagram: &[u8],
         timestamp: u32,
         clock_rate: u32,
+        now: Time,
     ) -> bool {
         if self.packets.len() == MAX_PACKETS || self.octets.len() + datagram.len() > MAX_OCTETS {
             return false;
         }
+        let latest_allowed = now.since(*self.filling_since.get_or_insert(now)) + MAX_LEAD;
         let latest = self.clocks.iter().flatten().map(|clock| clock.1).max().unwrap_or_default();
         let clock = self.clocks[stream.index()].get_or_insert((timestamp, latest));
         if let Ok(ticks) = u64::try_from(timestamp.wrapping_sub(clock.0).cast_signed()) {
             let step = Duration::from_micros(ticks * 1_000_000 / u64::from(clock_rate.max(1)));
-            *clock = (timestamp, clock.1 + step.min(MAX_STEP));
+            *clock = (timestamp, (clock.1 + step.min(MAX_STEP)).min(latest_allowed));
         }
         self.packets.push_back((stream, datagram.len(), clock.1));
         self.octets.extend(datagram);

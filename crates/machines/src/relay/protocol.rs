@@ -107,6 +107,8 @@ pub struct Leg {
     pub clock_rate: u32,
     /// Its media may come a moment before its gate opens, and is kept until then.
     pub local_grant: bool,
+    /// Whether it may send on a stream that no gate guards.
+    pub sends: bool,
     /// False on hold.
     pub receives: bool,
     /// The floor whose gate guards the stream.

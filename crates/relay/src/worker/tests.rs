@@ -42,6 +42,7 @@ fn forwards_without_allocating(ip: &str, io: IoPath) {
             payload_type: Some(PayloadType(0)),
             clock_rate: 8000,
             local_grant: false,
+            sends: true,
             receives: true,
             floor: Some(FloorId::SPEECH),
             control: None,

@@ -32,11 +32,17 @@ impl Alive {
     }
 
     /// Restarts the timers that are due, to expire at `next`, and returns the clients that are given up. T23 runs
-    /// only while the floor is `idle`, so other expiries do not count.
-    pub(super) fn expire(&mut self, now: Time, next: Time, idle: bool) -> Vec<ParticipantId> {
+    /// only while the floor is idle, so not every expiry `counts`.
+    pub(super) fn expire(
+        &mut self,
+        now: Time,
+        next: Time,
+        counts: impl Fn(ParticipantId) -> bool,
+    ) -> Vec<ParticipantId> {
         let mut lost = Vec::new();
         while let Some(&(_, id)) = self.deadlines.first().filter(|entry| entry.0 <= now) {
-            let expiries = self.clients.get(&id).map_or(0, |client| client.1).saturating_add(idle.into());
+            let expiries =
+                self.clients.get(&id).map_or(0, |client| client.1).saturating_add(counts(id).into());
             self.set(id, next, expiries);
             lost.extend((expiries >= MAX_EXPIRIES).then_some(id));
         }

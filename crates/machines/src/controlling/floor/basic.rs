@@ -23,7 +23,15 @@ impl Floor {
         });
         self.add_member(id, member);
         let mut told = answers && self.stop_ringing();
-        if known {
+        if known && parameters.max_priority == Some(Priority::ReceiveOnly) {
+            if self.is_waiting(id) {
+                self.withdraw(id);
+                self.deny(id, DenyReason::RECEIVE_ONLY);
+            }
+            if self.is_talker(id) {
+                self.revoke(RevokeReason::OTHER);
+            }
+        } else if known {
             // A waiting request must still be one that the client could make now.
             let outdated = |request: &QueuedRequest| {
                 request.priority > parameters.max_priority.unwrap_or(Priority::Normal)
@@ -46,12 +54,10 @@ impl Floor {
 
     /// 6.4.4.6.3 and 6.4.5.8.1.
     pub(in crate::controlling) fn leave(&mut self, id: ParticipantId) {
-        self.withdraw_from_moderator(id);
-        self.withdraw_held_request(id);
+        self.withdraw(id);
         self.remove_member(id);
         self.state.exceptions.remove(&id);
         self.state.deadlines.stop(&[Running::T8(id), Running::T9(id)]);
-        self.dequeue(id);
         // The queue is cleared first, so that nobody is granted only to be revoked.
         self.set_moderator(self.moderator.filter(|&moderator| moderator != id));
         if self.is_talker(id) {
@@ -71,8 +77,7 @@ impl Floor {
         }
         match message {
             Message::Request(_) if congested && !self.is_talker(id) && !self.is_crisis(id) => {
-                self.withdraw_from_moderator(id);
-                self.dequeue(id);
+                self.withdraw(id);
                 self.deny(id, DenyReason::NO_RESOURCES);
             }
             Message::Request(request) => self.request(id, Some(ssrc), &request, Grant::Message),
@@ -187,14 +192,12 @@ impl Floor {
     fn release_from(&mut self, id: ParticipantId, last: Option<SequenceNumber>) {
         if self.is_talker(id) {
             // While its buffer plays out, a talker may have asked again.
-            self.dequeue(id);
+            self.withdraw(id);
             self.release(last);
         } else if self.state.exceptions.get(&id) != Some(&Exception::Penalised) {
             self.forgive(id);
-            self.withdraw_from_moderator(id);
-            self.withdraw_held_request(id);
             self.send(id, self.floor_status());
-            self.dequeue(id);
+            self.withdraw(id);
         }
     }
 
@@ -260,6 +263,17 @@ impl Floor {
         self.state.deadlines.stop(&[Running::T8(id)]);
     }
 
+    pub(super) fn is_waiting(&self, id: ParticipantId) -> bool {
+        self.referred(id).is_some() || self.state.queue.find(id).is_some()
+    }
+
+    /// Takes a request back, wherever it waits.
+    fn withdraw(&mut self, id: ParticipantId) {
+        self.withdraw_from_moderator(id);
+        self.withdraw_held_request(id);
+        self.dequeue(id);
+    }
+
     fn dequeue(&mut self, id: ParticipantId) {
         if self.state.queue.remove(id) {
             self.event(id, FloorEvent::Dequeued);
@@ -286,7 +300,11 @@ impl Floor {
     }
 
     pub(super) fn deny(&mut self, id: ParticipantId, reason: DenyReason) {
-        self.send(id, Message::Deny(Deny { reason, phrase: reason.to_string() }));
-        self.event(id, FloorEvent::Denied(reason));
+        self.refuse(id, Deny { reason, phrase: reason.to_string() });
+    }
+
+    pub(super) fn refuse(&mut self, id: ParticipantId, deny: Deny) {
+        self.event(id, FloorEvent::Denied(deny.reason));
+        self.send(id, Message::Deny(deny));
     }
 }

@@ -93,6 +93,7 @@ impl Floor {
             buffered: self.is_calling(talker),
             draining: false,
             ending: None,
+            wanted: false,
         };
         self.gate(self.open_gate(&burst));
         self.state.general = General::Burst(burst);
@@ -186,7 +187,11 @@ impl Floor {
 
     /// 6.4.4.5.1 and 6.4.5.5.1. Returns false if nobody talks, or the talker is already revoked.
     pub(in crate::controlling) fn revoke(&mut self, reason: RevokeReason) -> bool {
-        let Some(burst) = self.burst_mut().filter(|burst| burst.revoked.is_none()) else { return false };
+        let Some(burst) = self.burst_mut() else { return false };
+        burst.wanted |= reason != RevokeReason::TOO_LONG;
+        if burst.revoked.is_some() {
+            return false;
+        }
         burst.revoked = Some(reason);
         burst.repeats = 0;
         if burst.grant == Grant::Preload {
@@ -213,9 +218,9 @@ impl Floor {
             self.burst_mut().filter(|_| buffered && matches!(cause, BurstEnd::Released | BurstEnd::Silence))
         {
             burst.ending.get_or_insert(cause);
-            if revoked == Some(RevokeReason::TOO_LONG) {
+            if !burst.wanted {
+                burst.revoked = None;
                 self.state.deadlines.stop(&[Running::T3]);
-                self.burst_mut().into_iter().for_each(|burst| burst.revoked = None);
             }
             return self.gate(GateCommand::Shut);
         }

@@ -104,6 +104,9 @@ struct Burst {
     /// The talker is done, and the buffer is not (6.4.4.8).
     #[serde(default)]
     ending: Option<BurstEnd>,
+    /// It was revoked for more than being too long.
+    #[serde(default)]
+    wanted: bool,
 }
 
 /// How a talker learns that the floor is its own (6.4.4.3.1).
@@ -307,8 +310,11 @@ impl Floor {
     }
 
     pub(super) fn handle_timeout(&mut self) {
-        let (next, idle) = (self.now + self.settings.timers.get(Timer::T23), self.burst().is_none());
-        self.outputs.extend(self.alive.expire(self.now, next, idle).into_iter().map(Output::Unreachable));
+        // A client that waits for an answer or for the moderator sends no Still-alive.
+        let (idle, referred) = (self.burst().is_none() && self.state.ringing.is_none(), &self.state.referred);
+        let counts = |id| idle && referred.iter().all(|referred| referred.request.participant != id);
+        let next = self.now + self.settings.timers.get(Timer::T23);
+        self.outputs.extend(self.alive.expire(self.now, next, counts).into_iter().map(Output::Unreachable));
         while let Some(timer) = self.state.deadlines.expire(self.now) {
             match timer {
                 Running::T2 => self.t2_fired(),

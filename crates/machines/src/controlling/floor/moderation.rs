@@ -11,11 +11,14 @@ use talkburst_wire::mbcp::{
 };
 
 use super::{Floor, FloorEvent, Grant, Output, QueuedRequest, Running};
-use crate::ParticipantId;
+use crate::{ParticipantId, Time};
 
 /// How often the moderator is told again of each waiting request. Nothing confirms a rejection, and a queued client
 /// repeats nothing, so after a loss the request would otherwise wait for good.
 const REMINDER: Duration = Duration::from_secs(10);
+
+/// How long a client may repeat a request that the moderator does not confirm, before it is told so.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 /// A request that the moderator has yet to decide.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,13 +26,15 @@ pub(super) struct Referred {
     pub(super) request: QueuedRequest,
     /// As the client sent it.
     original: Request,
+    since: Time,
     /// Its place with the moderator, once confirmed: `Some(None)` is undisclosed.
     #[serde(skip)]
     ahead: Option<Option<u16>>,
 }
 
 impl Floor {
-    /// 10.1.2.1.1 and 10.1.3.1.1: when a moderator comes or goes, the floor starts afresh. An alert goes on.
+    /// 10.1.2.1.1 and 10.1.3.1.1: when a moderator comes or goes, the floor starts afresh. An alert goes on,
+    /// and so does a buffered burst, which a moderator who answers the call has yet to hear.
     pub(super) fn set_moderator(&mut self, moderator: Option<ParticipantId>) {
         if std::mem::replace(&mut self.moderator, moderator) == moderator {
             return;
@@ -66,7 +71,17 @@ impl Floor {
             return self.deny(id, DenyReason::NO_RESOURCES);
         }
         let original = Request { priority: original.priority.map(|_| priority), ..original.clone() };
-        let referred = Referred { request, original, ahead: None };
+        let unconfirmed =
+            self.referred(id).filter(|earlier| earlier.ahead.is_none() && earlier.original == original);
+        let since = unconfirmed.map_or(self.now, |earlier| earlier.since);
+        if self.now.since(since) >= PATIENCE {
+            self.withdraw_from_moderator(id);
+            return self.refuse(
+                id,
+                Deny { reason: DenyReason::OTHER, phrase: "The moderator does not answer".to_owned() },
+            );
+        }
+        let referred = Referred { request, original, since, ahead: None };
         match known {
             Some(index) => self.state.referred[index] = referred,
             None => {
@@ -96,7 +111,7 @@ impl Floor {
 
     /// 10.1.3.8.
     pub(super) fn withdraw_from_moderator(&mut self, id: ParticipantId) {
-        if self.is_moderated(id) && (self.referred(id).is_some() || self.state.queue.find(id).is_some()) {
+        if self.is_moderated(id) && self.is_waiting(id) {
             self.tell_moderator(Mod::Release(self.user(id)));
         }
         if self.take_referred(id).is_some() {
@@ -118,8 +133,7 @@ impl Floor {
             }
             Mod::RequestReject(user, deny) => {
                 if let Some(request) = self.named(&user).and_then(|id| self.take_referred(id)) {
-                    self.event(request.participant, FloorEvent::Denied(deny.reason));
-                    self.send(request.participant, Message::Deny(deny));
+                    self.refuse(request.participant, deny);
                 }
             }
             Mod::Granted(place) => self.moderator_grants(place),
@@ -174,7 +188,7 @@ impl Floor {
         candidates.find(|id| self.members.get(id).is_some_and(|member| member.address == user.address))
     }
 
-    fn referred(&self, id: ParticipantId) -> Option<&Referred> {
+    pub(super) fn referred(&self, id: ParticipantId) -> Option<&Referred> {
         self.state.referred.iter().find(|referred| referred.request.participant == id)
     }
 

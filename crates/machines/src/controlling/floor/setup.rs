@@ -69,7 +69,13 @@ impl Floor {
         // A stored floor may not know of one who has joined.
         if self.state.general == General::StartStop && !self.members.is_empty() {
             self.enter_idle(None);
-        } else if self.is_inactive()
+        }
+        self.resume_t4();
+    }
+
+    /// T4 may have expired while something else kept the session alive.
+    pub(in crate::controlling) fn resume_t4(&mut self) {
+        if self.is_inactive()
             && self.settings.releases_on_inactivity()
             && self.state.general != General::StartStop
         {
@@ -79,14 +85,17 @@ impl Floor {
 
     /// Ends the wait. Returns whether that has started a burst, of which everyone has then been told.
     pub(super) fn stop_ringing(&mut self) -> bool {
-        let held = self.state.ringing.take().and_then(|ringing| ringing.held);
-        let Some(request) =
-            held.filter(|held| self.burst().is_none() && self.members.contains_key(&held.participant))
-        else {
-            return false;
-        };
-        self.enter_taken(request, Grant::Message);
-        true
+        let held =
+            self.state.ringing.take().and_then(|ringing| ringing.held).filter(|_| self.burst().is_none());
+        let Some(QueuedRequest { participant, ssrc, priority, duration, .. }) = held else { return false };
+        // Made anew, since the caller's rights may have changed, or the answer come from a moderator.
+        self.request(
+            participant,
+            ssrc,
+            &Request { priority: Some(priority), duration, ..Request::default() },
+            Grant::Message,
+        );
+        self.burst().is_some()
     }
 
     /// Plays out what the caller said while it waited (7.8.3), and ends the preload phase (6.4.4.3.10).

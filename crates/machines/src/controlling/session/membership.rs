@@ -30,10 +30,10 @@ impl Session {
             self.event(Event::Left(id, user, reason));
             match ends {
                 Some(reason) => self.release(reason),
-                None => self.commit_record(record, now),
+                None => self.set_record(record, now),
             }
         } else {
-            self.commit_record(record, now);
+            self.set_record(record, now);
             self.by_user.insert(user, id);
             let known = self.participants.insert(id, participant).is_some();
             self.event(if known { Event::Updated(id) } else { Event::Joined(id) });
@@ -49,10 +49,20 @@ impl Session {
 
     /// Carries out a change of the session's streams or roles.
     pub fn commit_record(&mut self, record: SessionRecord, now: Time) {
+        let answered = self.record.ringing.is_some() && record.ringing.is_none();
+        self.set_record(record, now);
+        if answered {
+            self.event(Event::Answered);
+            self.each_floor(now, Floor::end_ringing);
+        }
+    }
+
+    fn set_record(&mut self, record: SessionRecord, now: Time) {
         let floors = record.floors();
         for &id in self.record.floors().difference(&floors) {
             self.with_floor(id, now, Floor::terminate);
             self.floors.remove(&id);
+            self.each_floor(now, Floor::resume_t4);
         }
         for id in floors {
             self.floors.entry(id).or_insert_with(|| Floor::new(self.settings.clone(), FloorState::default()));

@@ -217,6 +217,7 @@ impl<'a> Negotiated<'a> {
             payload_type: accepted.format.map(|format| format.payload_type),
             clock_rate: accepted.format.map_or(0, |format| format.codec.clock_rate()),
             local_grant: self.parameters(accepted).local_grant,
+            sends: self.participant.rights.max_priority != Some(Priority::ReceiveOnly),
             receives: accepted.bound.stream.receives(),
             floor: accepted.floor,
             control: (accepted.floor_line.filter(|_| accepted.signals))

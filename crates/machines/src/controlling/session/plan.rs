@@ -114,11 +114,6 @@ impl Plan {
 }
 
 impl SessionRecord {
-    /// Whether this join would start the call. One that only follows others does not, unless it invites.
-    pub fn is_initiated_by(&self, join: &Join) -> bool {
-        self.initiator.is_none() && (!join.follows || join.invited != Invited::Nobody)
-    }
-
     /// Whether this join would make its user the distinguished participant.
     pub fn is_dispatched_by(&self, join: &Join) -> bool {
         let named = join.rights.roles.as_ref().is_some_and(|roles| roles.contains(&Role::Dispatcher));
@@ -148,6 +143,14 @@ fn can_moderate(offer: &Description) -> bool {
 }
 
 impl Session {
+    /// Whether this join would start a call: as the first, as an alert, or with nobody else left. One that only
+    /// follows others does not, unless it invites.
+    pub fn is_initiated_by(&self, join: &Join) -> bool {
+        let is_alone = || self.participants.values().all(|other| other.user == join.user);
+        (!join.follows || join.invited != Invited::Nobody)
+            && (self.record.initiator.is_none() || join.crisis || is_alone())
+    }
+
     /// Checks a join. If the user is already here, that stay must end before this plan is made again and used.
     pub fn plan_join(&self, join: Join, now: Time) -> Result<Plan, Refusal> {
         let (kind, present) = (self.settings.kind, self.find(&join.user));
@@ -165,15 +168,14 @@ impl Session {
         if join.dispatcher && kind == SessionKind::Dispatch && !join.rights.allow(Role::Dispatcher) {
             return Err(Refusal::NotAllowed(join.user, "dispatcher"));
         }
-        let mut record =
-            present.map_or_else(|| self.record.clone(), |present| self.without_streams_of(present, &[]));
+        let mut record = present.map_or_else(|| self.record.clone(), |present| self.without(present));
         let offer: Description = join.offer.parse()?;
         let limits = record.admit(&offer, join.follows)?;
         record.settle_moderator(&join.user, &offer, &join.rights)?;
         if record.is_dispatched_by(&join) {
             record.dispatcher = Some(join.user.clone());
         }
-        let (initiates, invited) = (record.is_initiated_by(&join), join.invited);
+        let (initiates, invited) = (self.is_initiated_by(&join), join.invited);
         let implicit = match kind {
             SessionKind::Chat => Implicit::Never,
             _ if initiates => Implicit::ByDefault,
@@ -181,6 +183,7 @@ impl Session {
             _ if kind.is_prearranged() && !join.follows => Implicit::ByDefault,
             _ => Implicit::IfOffered,
         };
+        record.ending.take_if(|_| !join.crisis);
         record.last_participant = record.last_participant.wrapping_add(1).max(1);
         let Join { user, nick_name, privacy, follows, offer, rights, crisis, .. } = join;
         let participant = ParticipantRecord {
@@ -205,12 +208,15 @@ impl Session {
         let caller = record.ringing.and_then(|ringing| self.participants.get(&ringing.caller));
         if caller.is_some_and(|caller| hears(&participant, caller)) {
             record.ringing = None;
-        } else if initiates {
+        } else if initiates && caller.is_none() {
             let speech = Negotiated::before_ports(&record, &participant).member(FloorId::SPEECH);
             let asks = speech.is_some_and(|member| member.parameters.implicit_request == Some(true));
-            let calls = kind != SessionKind::Chat && (asks || invited != Invited::Nobody);
+            let calls = (kind != SessionKind::Chat || crisis) && (asks || invited != Invited::Nobody);
             let rings = calls && !self.participants.values().any(|other| hears(other, &participant));
-            record.initiator = Some(participant.user.clone());
+            // An alert must not end, by leaving, a session that it did not start.
+            if !crisis || self.participants.is_empty() && rings {
+                record.initiator = Some(participant.user.clone());
+            }
             record.ringing = rings.then(|| Ringing {
                 caller: participant.id,
                 unconfirmed: invited == Invited::Automatic,
@@ -236,30 +242,36 @@ impl Session {
         let mut record = self.record.clone();
         record.moderator.take_if(|user| *user == participant.user && !rights.allow(Role::Moderator));
         let loses_dispatch = self.settings.kind == SessionKind::Dispatch && !rights.allow(Role::Dispatcher);
-        record.dispatcher.take_if(|user| *user == participant.user && loses_dispatch);
+        if record.dispatcher.take_if(|user| *user == participant.user && loses_dispatch).is_some() {
+            let eligible = |other: &&ParticipantRecord| {
+                other.id != participant.id && !other.crisis && other.rights.allow(Role::Dispatcher)
+            };
+            record.dispatcher = self.participants.values().find(eligible).map(|other| other.user.clone());
+        }
         Plan::stay(record, ParticipantRecord { rights, ..participant.clone() })
     }
 
     /// Plans a participant's departure, and applies the release policy. It needs no ports.
     pub fn plan_leave(&self, participant: &ParticipantRecord, reason: LeaveReason) -> Plan {
-        let mut record = self.without_streams_of(participant, &[]);
+        let mut record = self.without(participant);
         let is = |user: &Option<String>| user.as_ref() == Some(&participant.user);
         let initiated = is(&record.initiator);
         let too_few = !self.has_users(self.settings.min_participants() + usize::from(!participant.crisis));
-        let ends = match reason {
+        let due = match reason {
             LeaveReason::Replaced => None,
             _ if is(&record.dispatcher) => Some(ReleaseReason::DispatcherLeft),
             _ if initiated && self.settings.release.with_initiator => Some(ReleaseReason::InitiatorLeft),
             _ => (too_few && (initiated || !participant.crisis)).then_some(ReleaseReason::TooFewParticipants),
         };
+        // An alert is heard out, although the talker that it displaced may have left at once.
+        record.ending = record.ending.or(due);
+        let alerts = || self.participants.values().any(|other| other.crisis && other.id != participant.id);
+        let ends = record.ending.filter(|_| {
+            reason != LeaveReason::Replaced
+                && !(alerts() && self.has_users(1 + usize::from(!participant.crisis)))
+        });
+        record.dispatcher.take_if(|user| *user == participant.user && reason != LeaveReason::Replaced);
         record.moderator.take_if(|user| *user == participant.user);
-        if self.participants.len() == 1 {
-            // Nobody depends on the codec that an offer fixed.
-            record
-                .streams
-                .entry(StreamId::SPEECH)
-                .and_modify(|speech| speech.codec = self.settings.codec.clone());
-        }
         if record.ringing.take_if(|ringing| ringing.caller == participant.id).is_some() {
             record.initiator = None;
         }
@@ -284,6 +296,8 @@ impl Session {
             return Err(Refusal::NotAllowed(to.user.clone(), name));
         }
         *holder = Some(to.user.clone());
+        // With a dispatcher among them, any two participants hear each other.
+        record.ringing.take_if(|_| role == Role::Dispatcher && self.has_users(2));
         Ok(record)
     }
 
@@ -301,6 +315,19 @@ impl Session {
     /// Whether there are at least this many participants, not counting alerts.
     fn has_users(&self, count: usize) -> bool {
         self.participants.values().filter(|participant| !participant.crisis).take(count).count() == count
+    }
+
+    /// The record's media once this participant has gone.
+    fn without(&self, participant: &ParticipantRecord) -> SessionRecord {
+        let mut record = self.without_streams_of(participant, &[]);
+        if self.participants.len() == 1 {
+            // Nobody depends on the codec that an offer fixed.
+            record
+                .streams
+                .entry(StreamId::SPEECH)
+                .and_modify(|speech| speech.codec = self.settings.codec.clone());
+        }
+        record
     }
 
     /// The record without this participant's limits, and less each stream that only it and followers have, speech

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use talkburst_wire::sdp::{Limits, StreamId};
 use talkburst_wire::{Codec, Ssrc};
 
+use super::ReleaseReason;
 use crate::controlling::{Rights, Role, Settings};
 use crate::{FloorId, ParticipantId, SessionId, Time};
 
@@ -34,6 +35,9 @@ pub struct SessionRecord {
     pub(super) moderator: Option<String>,
     #[serde(default)]
     pub(super) ringing: Option<Ringing>,
+    /// It is to be released once no alert is left.
+    #[serde(default)]
+    pub(super) ending: Option<ReleaseReason>,
 }
 
 /// The initiator waits for the first answer.
@@ -123,6 +127,7 @@ impl SessionRecord {
             dispatcher: None,
             moderator: None,
             ringing: None,
+            ending: None,
         }
     }
 

@@ -93,9 +93,11 @@ impl Call {
                 }
             }
             if let Some(buffer) = floor.gate.buffer() {
-                let stored = buffer.push(key.stream, datagram, header.timestamp, active.leg.clock_rate);
+                let stored = buffer.push(key.stream, datagram, header.timestamp, active.leg.clock_rate, now);
                 return if stored { Ok(()) } else { Err(Counter::BufferFull) };
             }
+        } else if !active.leg.sends {
+            return Err(Counter::Unpermitted);
         }
         active.monitor.last_heard = Some(now);
         self.fan_out(key.stream, (key.participant, ordinary), datagram, wire)
