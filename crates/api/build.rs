@@ -9,7 +9,15 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed={root}");
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     let services = [
-        ("public", &["talkburst/v1/sessions.proto", "talkburst/v1/directory.proto"][..]),
+        (
+            "public",
+            &[
+                "talkburst/v1/sessions.proto",
+                "talkburst/v1/directory.proto",
+                "talkburst/v1/participating.proto",
+                "talkburst/v1/recordings.proto",
+            ][..],
+        ),
         ("internal", &["talkburst/internal/v1/relay.proto"]),
     ];
     for (name, files) in services {

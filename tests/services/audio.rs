@@ -136,8 +136,8 @@ fn a_bad_file_is_refused_by_name_before_joining() {
     server.create("crew", "");
     let wav = std::fs::read(clip("cy")).unwrap();
     let files: [(&[u8], &str); 5] = [
-        (b"", "neither a WAV nor an AMR file"),
-        (b"ID3 an mp3", "neither a WAV nor an AMR file"),
+        (b"", "not a WAV, Opus or AMR file"),
+        (b"ID3 an mp3", "not a WAV, Opus or AMR file"),
         (&wav[..30], "cannot read this WAV file"),
         (b"#!AMR\n", "holds no sound"),
         (b"#!AMR\n\x3c123", "AMR frame 1 is cut short"),
@@ -238,7 +238,7 @@ fn names_never_become_paths_and_no_file_is_overwritten() {
     ["../up", "crew"].into_iter().for_each(|session| server.create(session, "--codec pcmu"));
     std::fs::create_dir_all(server.path("out/crew")).unwrap();
     std::fs::write(server.path("out/crew/0007-old.wav"), "kept").unwrap();
-    let listener = server.spawn("listen crew ../up --user sip:bob@example.com --out out --count 2");
+    let listener = server.spawn("listen crew ../up --user sip:bob@example.com --out out --count 2 --all");
     ["listening to crew", "listening to ../up"].into_iter().for_each(|line| listener.wait_for(line));
     server.cli("talk crew --user sip:ann@example.com --nick ../../<b>Zoë:\\x in.wav").ok();
     server.cli("talk ../up --user sip:ann@example.com --nick Ann --privacy in.wav").ok();

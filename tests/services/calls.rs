@@ -6,14 +6,14 @@ use tonic::Code;
 
 use crate::support::*;
 
-fn answerer(server: &Server, user: &str, flags: &str) -> Running {
+pub fn answerer(server: &Server, user: &str, flags: &str) -> Running {
     let process =
         server.spawn(&format!("answer --user sip:{user}@example.com --out {user} --count 1 {flags}"));
     process.wait_for("waiting for calls");
     process
 }
 
-fn call(server: &Server, words: &str) -> Running {
+pub fn call(server: &Server, words: &str) -> Running {
     Running::start(
         server
             .command(&format!("talk {words} --user sip:ann@example.com --nick Ann --codec pcmu"))
@@ -22,7 +22,7 @@ fn call(server: &Server, words: &str) -> Running {
 }
 
 #[track_caller]
-fn assert_heard_it_all(server: &Server, answerer: Running) {
+pub fn assert_heard_it_all(server: &Server, answerer: Running) {
     let printed = answerer.finish().ok();
     assert_has(&printed, "115 packets, 0 lost");
     assert_same_sound(
@@ -50,7 +50,7 @@ fn a_caller_waits_for_a_manual_answer() {
         "hello --invite sip:bob@example.com --invite sip:cy@example.com --invite sip:di@example.com",
     );
     ann.wait_for("sip:di@example.com is not connected");
-    bob.wait_for("Ann calls you to hello\nanswer hello? [y/n]");
+    bob.wait_for("Ann calls you to hello, with sip:cy@example.com, sip:di@example.com\nanswer hello? [y/n]");
     let session = server.show("hello");
     assert!(session.ringing && session.floors[0].talker.is_none());
     assert_eq!(session.settings.unwrap().r#type(), v1::SessionType::Adhoc);

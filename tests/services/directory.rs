@@ -73,7 +73,7 @@ fn a_file_loads_whole_and_outlives_the_process_and_an_emptied_redis() {
     assert_eq!(server.cli("group show fleet").ok(), fleet);
     assert_has(
         &words(&server.cli("user list").ok()),
-        "sip:ann@example.com Ann high sip:bob@example.com Bob -",
+        "sip:ann@example.com Ann high - no sip:bob@example.com Bob - - no",
     );
 
     std::fs::write(server.path("one.toml"), "\u{feff}[[group]]\r\nname = 'Zoë'\r\n").unwrap();

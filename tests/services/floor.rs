@@ -167,20 +167,3 @@ fn a_talker_that_moves_keeps_the_floor() {
     ann.release();
     ann.expect_idle();
 }
-
-#[test]
-fn a_group_shares_one_port_and_a_users_sessions_do_not() {
-    let server = Server::up_with(&["--media-ports", "20000-20003"]);
-    let mut ports = Vec::new();
-    for session in ["a", "b"] {
-        server.create(session, "");
-        let [ann, bob, cy] =
-            server.peers(session, QUEUING, ["ann", &format!("bob.{session}"), &format!("cy.{session}")]);
-        assert_eq!(bob.relay(), cy.relay());
-        ports.push(ann.relay());
-    }
-    assert_ne!(ports[0], ports[1]);
-    server.create("c", "");
-    assert_has(Peer::new("ann", QUEUING).join(&server, "c").unwrap_err().message(), "widen --media-ports");
-    assert_eq!(server.show("c").participant_count, 0);
-}

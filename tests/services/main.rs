@@ -10,11 +10,18 @@ mod commands;
 mod directory;
 mod floor;
 mod moderation;
+mod participating;
+mod poc_box;
 mod policies;
+mod pre_established;
 mod recovery;
 mod reports;
+mod simultaneous;
 mod store;
 mod streams;
 mod support;
 mod voice_cases;
 mod wireshark;
+
+/// Whether every server puts its Participating Function in each user's media path.
+const IN_PATH: bool = false;

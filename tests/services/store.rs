@@ -69,7 +69,7 @@ async fn suite(store: Store) {
         Ok(Some((Lease { epoch: first.epoch + 9000, ..first }, snapshot)))
     );
 
-    let user = Some(User { nick_name: Some("Zoë".into()), max_priority: None });
+    let user = Some(User { nick_name: Some("Zoë".into()), max_priority: None, ..User::default() });
     let mut directory = Directory {
         users: [(uri("a"), user.clone()), (uri("b"), user)].into(),
         groups: [(NAME.into(), Some(Group::default()))].into(),

@@ -4,5 +4,7 @@ mod conformance;
 mod features;
 mod floor;
 mod flows;
+mod poc_box;
 mod random;
+mod site;
 mod world;

@@ -65,12 +65,7 @@ impl Run {
         world.server.link_delay = ms(random.u64(0..30));
         let (loss, duplication, delay) =
             (random.u8(..=30), random.u8(..=10), random.choice([5, 50, 400]).unwrap());
-        let mut network = random.fork();
-        world.network = Box::new(move |_| {
-            let copies =
-                if network.u8(..100) < loss { 0 } else { 1 + usize::from(network.u8(..100) < duplication) };
-            (0..copies).map(|_| ms(network.u64(0..=delay))).collect()
-        });
+        world.network = bad_network(random.fork(), (loss, duplication, delay));
         Self { world, random, moderated, joins: 0 }
     }
 
@@ -280,6 +275,10 @@ fn run(seed: u64) -> Vec<String> {
 
 #[test]
 fn no_seed_breaks_an_invariant() {
+    for_each_seed(run);
+}
+
+pub fn for_each_seed(run: fn(u64) -> Vec<String>) {
     let seeds = std::env::var("SEEDS").unwrap_or("0..2000".to_owned());
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is a number or a range such as 0..2000");
     let (first, end) = seeds

@@ -37,6 +37,16 @@ pub fn nick_name(nick_name: &str) -> Result<(), Status> {
     text("the nick name", nick_name, MAX_ITEM)
 }
 
+/// What an invitation says.
+pub fn details(details: &crate::v1::InvitationDetails) -> Result<(), Status> {
+    let texts = [
+        ("the subject", &details.subject),
+        ("alert_info", &details.alert_info),
+        ("call_info", &details.call_info),
+    ];
+    texts.into_iter().try_for_each(|(what, given)| text(what, given, MAX_ITEM))
+}
+
 fn text(what: &str, text: &str, max: usize) -> Result<(), Status> {
     if text.len() > max {
         Err(Status::invalid_argument(format!("{what} is {} bytes long; the limit is {max}", text.len())))

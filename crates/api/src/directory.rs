@@ -26,14 +26,25 @@ impl v1::User {
     /// The message for an entry.
     pub fn from_entry(address: &str, user: &User) -> Self {
         let nick_name = user.nick_name.clone().unwrap_or_default();
-        Self { user: address.to_owned(), nick_name, max_priority: priority(user.max_priority) }
+        let qoe = user.qoe.map_or(0, |qoe| v1::QoeProfile::from(qoe).into());
+        Self {
+            user: address.to_owned(),
+            nick_name,
+            max_priority: priority(user.max_priority),
+            qoe,
+            poc_box: user.poc_box,
+        }
     }
 
     /// The entry, checked, and its address.
     pub fn into_entry(self) -> Result<(String, User), Status> {
         check::user(&self.user)?;
         let max_priority = read::<v1::Priority, _>(self.max_priority)?;
-        Ok((self.user, User { nick_name: nick_name(self.nick_name)?, max_priority }))
+        let qoe = read::<v1::QoeProfile, _>(self.qoe)?;
+        Ok((
+            self.user,
+            User { nick_name: nick_name(self.nick_name)?, max_priority, qoe, poc_box: self.poc_box },
+        ))
     }
 }
 

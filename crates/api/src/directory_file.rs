@@ -24,6 +24,9 @@ struct User {
     #[serde(default)]
     nick: String,
     max_priority: Option<Named<v1::Priority>>,
+    qoe: Option<Named<v1::QoeProfile>>,
+    #[serde(default)]
+    poc_box: bool,
 }
 
 #[derive(Debug, Deserialize)]
@@ -66,6 +69,8 @@ struct Group {
     release_with_initiator: bool,
     min_participants: Option<u32>,
     max_duration: Option<Span>,
+    #[serde(default)]
+    record: bool,
 }
 
 #[derive(Debug)]
@@ -96,6 +101,8 @@ impl From<DirectoryFile> for v1::EditDirectoryRequest {
             user: user.uri,
             nick_name: user.nick,
             max_priority: number(user.max_priority),
+            qoe: number(user.qoe),
+            poc_box: user.poc_box,
         };
         let (put_users, put_groups) =
             (file.user.into_iter().map(user), file.group.into_iter().map(Into::into));
@@ -120,6 +127,7 @@ impl From<Group> for v1::Group {
             scheme: number(group.scheme),
             qoe: number(group.qoe),
             sequence_numbers: group.sequence_numbers,
+            record: group.record,
             longest_request: group.longest_request.map(|span| span.0),
             deny_long_requests: group.deny_long_requests,
             answer_time: group.answer_time.map(|span| span.0),

@@ -63,6 +63,23 @@ words! {
     Role = Role, "role" { Dispatcher "dispatcher" Moderator "moderator" }
 }
 
+impl v1::session_event::released::Reason {
+    /// Why the session ended, in words.
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Unspecified | Self::Requested => "the session was released",
+            Self::Inactivity => "the session was released: nobody talked for T4",
+            Self::Unanswered => "the session was released: nobody answered",
+            Self::Declined => "the session was released: the call was declined",
+            Self::Busy => "the session was released: the called user is busy",
+            Self::InitiatorLeft => "the session was released: its initiator left",
+            Self::DispatcherLeft => "the session was released: its dispatcher left",
+            Self::TooFewParticipants => "the session was released: too few participants remained",
+            Self::TimeLimit => "the session was released: it reached its time limit",
+        }
+    }
+}
+
 /// Reads a field of the enum `M`. Unspecified is `None`, and an unknown number is `INVALID_ARGUMENT`.
 pub fn read<M: Word + TryFrom<i32> + Into<Option<T>>, T>(number: i32) -> Result<Option<T>, Status> {
     M::try_from(number).map(Into::into).map_err(|_| invalid(format_args!("there is no {} {number}", M::WHAT)))

@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bridge;
 pub mod check;
 mod directory;
 mod directory_file;
@@ -39,10 +40,10 @@ pub const MAX_REPLY_SIZE: usize = 632 << 20;
 /// The largest request: room for a large directory.
 const MAX_REQUEST_SIZE: usize = 4 << 20;
 
-/// The names of the public services.
+/// The names of the Controlling Function's services.
 pub const SERVICES: &[&str] = &[v1::sessions_server::SERVICE_NAME, v1::directory_server::SERVICE_NAME];
 
-/// The routes of the public services.
+/// The routes of those services.
 pub fn routes<S: v1::sessions_server::Sessions + v1::directory_server::Directory + Clone>(
     server: S,
 ) -> tonic::service::Routes {

@@ -17,11 +17,11 @@ use crate::internal::{self as pb, Empty};
 use crate::settings::invalid;
 use crate::{read, v1};
 
-fn known<T>(kind: Option<T>) -> Result<T, Status> {
+pub(crate) fn known<T>(kind: Option<T>) -> Result<T, Status> {
     kind.ok_or_else(|| invalid("an unknown relay message: are the services of different releases?"))
 }
 
-fn narrow<T: TryFrom<u32>>(number: u32) -> Result<T, Status> {
+pub(crate) fn narrow<T: TryFrom<u32>>(number: u32) -> Result<T, Status> {
     T::try_from(number).map_err(|_| invalid(format_args!("{number} is out of range in a relay message")))
 }
 
@@ -29,11 +29,11 @@ fn floor(number: u32) -> Result<FloorId, Status> {
     narrow(number).map(FloorId)
 }
 
-fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
+pub(crate) fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
     text.parse().map_err(invalid)
 }
 
-fn all<A, B: TryFrom<A, Error = Status>>(messages: Vec<A>) -> Result<Vec<B>, Status> {
+pub(crate) fn all<A, B: TryFrom<A, Error = Status>>(messages: Vec<A>) -> Result<Vec<B>, Status> {
     messages.into_iter().map(B::try_from).collect()
 }
 
@@ -58,6 +58,7 @@ impl From<Command> for pb::Command {
             Command::Open { ssrc, qoe } => {
                 Kind::Open(pb::command::Open { ssrc: ssrc.0, qoe: v1::QoeProfile::from(qoe).into() })
             }
+            Command::Bridge(command) => Kind::Bridge(command.into()),
             Command::Measure => Kind::Measure(Empty {}),
             Command::Close => Kind::Close(Empty {}),
             Command::Reserve(party) => Kind::Reserve(party.into()),
@@ -87,6 +88,7 @@ impl TryFrom<pb::Command> for Command {
             Kind::Open(open) => {
                 Self::Open { ssrc: Ssrc(open.ssrc), qoe: known(read::<v1::QoeProfile, _>(open.qoe)?)? }
             }
+            Kind::Bridge(command) => Self::Bridge(command.try_into()?),
             Kind::Measure(_) => Self::Measure,
             Kind::Close(_) => Self::Close,
             Kind::Reserve(party) => Self::Reserve(party.try_into()?),
@@ -107,16 +109,26 @@ impl TryFrom<pb::Command> for Command {
 }
 
 impl From<Party> for pb::Party {
-    fn from(Party { id, user, shown_as, ordinary, legs }: Party) -> Self {
-        Self { id: id.0, user, shown_as, ordinary, legs: legs.into_iter().map(Into::into).collect() }
+    fn from(Party { id, user, shown_as, ordinary, bridged, trunk, legs }: Party) -> Self {
+        Self {
+            id: id.0,
+            user,
+            shown_as,
+            ordinary,
+            bridged,
+            trunk,
+            legs: legs.into_iter().map(Into::into).collect(),
+        }
     }
 }
 
 impl TryFrom<pb::Party> for Party {
     type Error = Status;
 
-    fn try_from(pb::Party { id, user, shown_as, ordinary, legs }: pb::Party) -> Result<Self, Status> {
-        Ok(Self { id: ParticipantId(id), user, shown_as, ordinary, legs: all(legs)? })
+    fn try_from(
+        pb::Party { id, user, shown_as, ordinary, bridged, trunk, legs }: pb::Party,
+    ) -> Result<Self, Status> {
+        Ok(Self { id: ParticipantId(id), user, shown_as, ordinary, bridged, trunk, legs: all(legs)? })
     }
 }
 
@@ -133,10 +145,7 @@ impl From<Leg> for pb::Leg {
             sends: leg.sends,
             receives: leg.receives,
             floor: leg.floor.map(|floor| floor.0.into()),
-            control: leg.control.map(|control| pb::Control {
-                address: control.address.to_string(),
-                tbcp: control.dialect == Dialect::Tbcp,
-            }),
+            control: leg.control.map(Into::into),
         }
     }
 }
@@ -145,10 +154,6 @@ impl TryFrom<pb::Leg> for Leg {
     type Error = Status;
 
     fn try_from(leg: pb::Leg) -> Result<Self, Status> {
-        let control = |control: pb::Control| {
-            let dialect = if control.tbcp { Dialect::Tbcp } else { Dialect::Mbcp };
-            parse(&control.address).map(|address| Control { address, dialect })
-        };
         Ok(Self {
             stream: parse(&leg.stream)?,
             port: narrow(leg.port)?,
@@ -160,7 +165,24 @@ impl TryFrom<pb::Leg> for Leg {
             sends: leg.sends,
             receives: leg.receives,
             floor: leg.floor.map(floor).transpose()?,
-            control: leg.control.map(control).transpose()?,
+            control: leg.control.map(Control::try_from).transpose()?,
+        })
+    }
+}
+
+impl From<Control> for pb::Control {
+    fn from(control: Control) -> Self {
+        Self { address: control.address.to_string(), tbcp: control.dialect == Dialect::Tbcp }
+    }
+}
+
+impl TryFrom<pb::Control> for Control {
+    type Error = Status;
+
+    fn try_from(control: pb::Control) -> Result<Self, Status> {
+        Ok(Self {
+            address: parse(&control.address)?,
+            dialect: if control.tbcp { Dialect::Tbcp } else { Dialect::Mbcp },
         })
     }
 }
@@ -301,6 +323,7 @@ impl From<Failure> for pb::done::Failure {
             Failure::StaleEpoch => Self::StaleEpoch(Empty {}),
             Failure::UnknownSession => Self::UnknownSession(Empty {}),
             Failure::NoPort => Self::NoPort(Empty {}),
+            Failure::Talking => Self::Talking(Empty {}),
             Failure::Address(problem) => Self::Address(problem),
         }
     }
@@ -313,6 +336,7 @@ impl From<pb::done::Failure> for Failure {
             Kind::StaleEpoch(_) => Self::StaleEpoch,
             Kind::UnknownSession(_) => Self::UnknownSession,
             Kind::NoPort(_) => Self::NoPort,
+            Kind::Talking(_) => Self::Talking,
             Kind::Address(problem) => Self::Address(problem),
         }
     }

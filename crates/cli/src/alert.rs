@@ -75,7 +75,7 @@ async fn alert(
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
     let mut participant = client.join(name, join).await?;
-    user::say_who_is_missing(&participant, name);
+    user::say_who_is_missing(participant.unreachable(), participant.is_ringing(), name);
     let codec = participant.codec(StreamId::SPEECH).cloned();
     let mut request = FloorRequest::default();
     request.priority = Some(Priority::Preemptive);

@@ -1,12 +1,13 @@
 //! `talkburst answer`.
 
 use std::collections::VecDeque;
+use std::future::ready;
 use std::io::IsTerminal;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use talkburst_client::{Client, Ring, v1};
+use talkburst_client::{Client, Error, Incoming, Invitations, Ring, Standby, v1};
 use tokio::task::JoinSet;
 
 use crate::listen::{self, Listener};
@@ -23,6 +24,9 @@ pub(crate) struct Options {
     /// Ask before joining: answer y or n on standard input
     #[arg(long)]
     manual: bool,
+    /// Take calls over a pre-established session: sooner, and one at a time
+    #[arg(long)]
+    pre_established: bool,
     /// Stop after saving this many files [default: stay until interrupted]
     #[arg(long, value_name = "N")]
     count: Option<NonZeroU64>,
@@ -31,7 +35,11 @@ pub(crate) struct Options {
 pub(crate) async fn run(client: &Client, options: Options, output: Output) -> anyhow::Result<()> {
     std::fs::create_dir_all(&options.out).with_context(|| options.out.display().to_string())?;
     let (listener, join) = (Listener::new(output, options.count)?, options.endpoint.options());
-    let mut invitations = client.invitations(&join.user, !options.manual).await?;
+    let mode = if options.manual { v1::AnswerMode::Manual } else { v1::AnswerMode::Automatic };
+    let mut line = match options.pre_established {
+        true => Line::PreEstablished(client.pre_establish(join.clone(), mode).await?),
+        false => Line::OnDemand(client.invitations(&join.user, !options.manual).await?),
+    };
     eprintln!("waiting for calls to {}", join.user);
     let (mut calls, mut asking) = (JoinSet::new(), VecDeque::<v1::Invitation>::new());
     let mut replies = options.manual.then(user::typed_lines);
@@ -46,9 +54,17 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
                 call.unwrap_or_else(|error| eprintln!("warning: {error:#}"));
                 None
             }
-            ring = invitations.next() => match ring {
-                Ok(Ring::Invited(invitation)) => {
-                    eprintln!("{} calls you to {}", caller(&invitation), invitation.name);
+            ring = line.next() => match ring {
+                Ok(Some(Incoming::Connected(participant, connect))) => {
+                    let [nick_name, inviter, subject] = [connect.inviter_nick_name, connect.inviter, connect.subject].map(Option::unwrap_or_default);
+                    announce([&nick_name, &inviter], participant.session(), &subject, (&connect.invited, &join.user));
+                    let folder = options.out.join(listen::folder_name(participant.session()));
+                    calls.spawn(listener.clone().listen(async { Ok(*participant) }, folder));
+                    None
+                }
+                Ok(Some(Incoming::Invited(invitation))) => {
+                    let subject = invitation.details.as_ref().map_or("", |details| &details.subject);
+                    announce([&invitation.inviter_nick_name, &invitation.inviter], &invitation.name, subject, (&invitation.invited, &join.user));
                     asking.retain(|earlier| earlier.session_id != invitation.session_id);
                     if options.manual && !invitation.override_manual {
                         asking.push_back(invitation);
@@ -57,7 +73,7 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
                         Some(invitation)
                     }
                 }
-                Ok(Ring::Cancelled(invitation)) => {
+                Ok(Some(Incoming::Cancelled(invitation))) => {
                     let missed = asking.iter().position(|waiting| waiting.session_id == invitation.session_id);
                     missed.and_then(|index| asking.remove(index)).inspect(|call| eprintln!("missed the call to {}", call.name));
                     None
@@ -77,10 +93,23 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
             }
         };
         if let Some(invitation) = accepted {
-            let mut join = join.clone();
-            join.session_id = invitation.session_id;
             let folder = options.out.join(listen::folder_name(&invitation.name));
-            calls.spawn(listener.clone().listen(client.clone(), invitation.name, join, folder));
+            match &line {
+                Line::PreEstablished(standby) => calls.spawn(
+                    listener
+                        .clone()
+                        .listen(ready(standby.accept(&invitation).await.map_err(Into::into)), folder),
+                ),
+                Line::OnDemand(_) => {
+                    let (client, mut join) = (client.clone(), join.clone());
+                    join.session_id = invitation.session_id;
+                    calls.spawn(
+                        listener
+                            .clone()
+                            .listen(async move { user::join(&client, &invitation.name, join).await }, folder),
+                    )
+                }
+            };
         }
         if let Some(next) = asking.front().filter(|next| Some(next.session_id) != asked) {
             // What a person typed for a call that was missed must not answer this one.
@@ -91,10 +120,40 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
         }
     }
     listener.stop.cancel();
-    outcome.and(listener.finish(calls).await)
+    let outcome = outcome.and(listener.finish(calls).await);
+    match line {
+        Line::PreEstablished(standby) => outcome.and(standby.release().await.map_err(Into::into)),
+        Line::OnDemand(_) => outcome,
+    }
 }
 
-fn caller(invitation: &v1::Invitation) -> String {
-    let names = [&invitation.inviter_nick_name, &invitation.inviter];
-    printable(names.into_iter().find(|name| !name.is_empty()).map_or("an operator", String::as_str))
+/// How calls come.
+enum Line {
+    OnDemand(Invitations),
+    PreEstablished(Standby),
+}
+
+impl Line {
+    async fn next(&mut self) -> Result<Option<Incoming>, Error> {
+        Ok(match self {
+            Self::PreEstablished(standby) => Some(standby.next().await?),
+            Self::OnDemand(invitations) => match invitations.next().await? {
+                Ring::Invited(invitation) => Some(Incoming::Invited(invitation)),
+                Ring::Cancelled(invitation) => Some(Incoming::Cancelled(invitation)),
+                _ => None,
+            },
+        })
+    }
+}
+
+fn announce(names: [&str; 2], session: &str, subject: &str, (invited, own): (&[String], &str)) {
+    let caller = names.into_iter().find(|name| !name.is_empty()).unwrap_or("an operator");
+    let about = if subject.is_empty() { String::new() } else { format!(": {subject}") };
+    let others: Vec<&str> = invited.iter().map(String::as_str).filter(|&user| user != own).collect();
+    let with = match others.len() {
+        0 => String::new(),
+        1..=5 => format!(", with {}", others.join(", ")),
+        many => format!(", with {many} others"),
+    };
+    eprintln!("{}", printable(&format!("{caller} calls you to {session}{with}{about}")));
 }

@@ -116,7 +116,7 @@ async fn start_server() -> anyhow::Result<(Process, String)> {
         io: talkburst_relay::IoPath::default(),
     };
     let process = Process::new()?;
-    up::start(&process, api, &relay, &talkburst_controlling::Options::default()).await?;
+    up::start(&process, api, &relay, &Default::default(), &Default::default(), None).await?;
     Ok((process, address))
 }
 

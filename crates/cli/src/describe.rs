@@ -93,6 +93,8 @@ fn leg_row(participant: &v1::Participant, leg: &v1::Leg) -> [String; 9] {
         (leg.on_hold, "on hold"),
         (!participant.anonymous_address.is_empty(), "private"),
         (participant.crisis, "alert"),
+        (participant.via_participating, "via participating"),
+        (participant.poc_box, "PoC Box"),
     ];
     [
         participant.user.clone(),
@@ -152,6 +154,7 @@ pub(crate) fn event(event: &v1::SessionEvent, name: impl Fn(&str) -> String) -> 
             [user] => format!("{} is invited", name(user)),
             users => format!("{} users are invited", users.len()),
         },
+        Some(Kind::Declined(declined)) if declined.busy => format!("{} is busy", name(&declined.user)),
         Some(Kind::Declined(declined)) => format!("{} declines", name(&declined.user)),
         None => "an event of a later release".to_owned(),
     }

@@ -19,6 +19,12 @@ pub(crate) enum UserCommand {
         uri: String,
         #[command(flatten)]
         profile: Profile,
+        /// Its own profile, by which the Participating Function sheds it [default: each session's]
+        #[arg(long, value_name = "PROFILE", value_parser = word::<v1::QoeProfile>())]
+        qoe: Option<v1::QoeProfile>,
+        /// Have the PoC Box take the calls that it misses
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        poc_box: Option<bool>,
     },
     /// List every user
     List,
@@ -108,19 +114,26 @@ fn unless_absent<T>(found: Result<T, Error>) -> Result<Option<T>, Error> {
         .or_else(|error| if error.code() == Some(tonic::Code::NotFound) { Ok(None) } else { Err(error) })
 }
 
-async fn get_group(client: &Client, name: &str) -> Result<Option<v1::Group>, Error> {
+pub(crate) async fn get_group(client: &Client, name: &str) -> Result<Option<v1::Group>, Error> {
     let request = v1::GetGroupRequest { name: name.to_owned() };
     unless_absent(client.call(request, |api, m| async move { api.directory().get_group(m).await }).await)
 }
 
 pub(crate) async fn user(client: &Client, command: UserCommand, output: Output) -> anyhow::Result<()> {
     match command {
-        UserCommand::Set { uri, profile } => {
+        UserCommand::Set { uri, profile, qoe, poc_box } => {
             let request = v1::GetUserRequest { user: uri.clone() };
             let found = client.call(request, |api, m| async move { api.directory().get_user(m).await }).await;
             let old = unless_absent(found)?.unwrap_or_default();
             let max_priority = profile.max_priority.map_or(old.max_priority, Into::into);
-            let user = v1::User { user: uri, nick_name: profile.nick.unwrap_or(old.nick_name), max_priority };
+            let (qoe, poc_box) = (qoe.map_or(old.qoe, Into::into), poc_box.unwrap_or(old.poc_box));
+            let user = v1::User {
+                user: uri,
+                nick_name: profile.nick.unwrap_or(old.nick_name),
+                max_priority,
+                qoe,
+                poc_box,
+            };
             edit(client, Edit { put_users: vec![user], ..Edit::default() }, output).await
         }
         UserCommand::Delete { uri } => {
@@ -135,9 +148,18 @@ pub(crate) async fn user(client: &Client, command: UserCommand, output: Output) 
             });
             let all = v1::ListUsersResponse { users: users.await?, next_page_token: String::new() };
             let row = |user: &v1::User| {
-                [user.user.clone(), or_dash(&user.nick_name), user.max_priority().word().to_owned()]
+                [
+                    user.user.as_str(),
+                    &user.nick_name,
+                    user.max_priority().word(),
+                    user.qoe().word(),
+                    if user.poc_box { "yes" } else { "no" },
+                ]
+                .map(or_dash)
             };
-            output.message(&all, || table(["USER", "NICK", "MAX PRIORITY"], all.users.iter().map(row)))
+            output.message(&all, || {
+                table(["USER", "NICK", "MAX PRIORITY", "QOE", "POC BOX"], all.users.iter().map(row))
+            })
         }
     }
 }

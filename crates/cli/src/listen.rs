@@ -1,15 +1,18 @@
 //! `talkburst listen`.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use anyhow::bail;
 use talkburst_client::{
-    Client, Departure, Error, Event, JoinOptions, Notification, Participant, Recorder, Recording,
+    Client, Departure, Error, Event, Monitor, Notification, Participant, Recorder, Recording,
 };
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::output::Output;
@@ -17,7 +20,7 @@ use crate::user::{self, Endpoint};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// The sessions. With several, each gets a folder of its own
+    /// The sessions. Of several, one is heard at a time, and each gets a folder of its own
     #[arg(required = true, value_name = "NAME")]
     names: Vec<String>,
     #[command(flatten)]
@@ -25,6 +28,15 @@ pub(crate) struct Options {
     /// The folder for the files
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
+    /// The session that interrupts the others
+    #[arg(long, value_name = "NAME")]
+    primary: Option<String>,
+    /// Hear only this session, and see who talks in the others
+    #[arg(long, value_name = "NAME")]
+    lock: Option<String>,
+    /// Save every session's bursts, also those that overlap
+    #[arg(long, conflicts_with_all = ["primary", "lock"])]
+    all: bool,
     /// Leave after saving this many files [default: stay until interrupted or the session ends]
     #[arg(long, value_name = "N")]
     count: Option<NonZeroU64>,
@@ -43,16 +55,21 @@ pub(crate) async fn run(client: &Client, mut options: Options, output: Output) -
     let listener = Listener::new(output, options.count)?;
     options.names.sort();
     options.names.dedup();
+    if let Some(chosen) =
+        options.primary.iter().chain(&options.lock).find(|chosen| !options.names.contains(chosen))
+    {
+        bail!("{chosen:?} is not among the sessions to listen to");
+    }
+    if options.names.len() > 1 && !options.all {
+        return listener.monitor(client, &options).await;
+    }
     let mut sessions = JoinSet::new();
     for name in &options.names {
         let folder =
             if options.names.len() == 1 { options.out.clone() } else { options.out.join(folder_name(name)) };
-        sessions.spawn(listener.clone().listen(
-            client.clone(),
-            name.clone(),
-            options.endpoint.options(),
-            folder,
-        ));
+        let (client, name, join) = (client.clone(), name.clone(), options.endpoint.options());
+        sessions
+            .spawn(listener.clone().listen(async move { user::join(&client, &name, join).await }, folder));
     }
     listener.finish(sessions).await
 }
@@ -86,45 +103,95 @@ impl Listener {
     /// Joins a session, and saves what is said until it ends or this is stopped.
     pub(crate) async fn listen(
         self,
-        client: Client,
-        name: String,
-        join: JoinOptions,
+        joining: impl Future<Output = anyhow::Result<Participant>>,
         folder: PathBuf,
     ) -> anyhow::Result<()> {
-        let (name, mut recorder) = (name.as_str(), Recorder::new(&folder)?);
-        let mut participant = user::join(&client, name, join).await?;
-        eprintln!("listening to {name}; files go to {}", folder.display());
-        let heard = self.stop.run_until_cancelled(self.hear(name, &mut participant, &mut recorder)).await;
-        let finished = recorder.finish().map_err(Into::into).and_then(|files| self.report(name, files));
-        let left = participant.leave().await;
-        heard.unwrap_or(Ok(())).and(finished).and(left.map_err(Into::into))
+        let (recorder, participant) = (Recorder::new(&folder)?, joining.await?);
+        eprintln!("listening to {}; files go to {}", participant.session(), folder.display());
+        self.record(participant, recorder).await
     }
 
-    async fn hear(
+    /// The same for a session that it is in already.
+    pub(crate) async fn record(
+        &self,
+        mut participant: Participant,
+        mut recorder: Recorder,
+    ) -> anyhow::Result<()> {
+        let name = participant.session().to_owned();
+        let heard = self.stop.run_until_cancelled(async {
+            while self.hear(
+                &name,
+                timeout(until_due([&recorder]), participant.next_event()).await.ok(),
+                &mut recorder,
+            )? {}
+            Ok(())
+        });
+        let outcome = heard.await.unwrap_or(Ok(())).and(self.close(&name, recorder));
+        outcome.and(participant.leave().await.map_err(Into::into))
+    }
+
+    /// Simultaneous PoC Sessions.
+    async fn monitor(&self, client: &Client, options: &Options) -> anyhow::Result<()> {
+        let (mut monitor, mut recorders) = (Monitor::default(), BTreeMap::new());
+        let heard = async {
+            for name in &options.names {
+                recorders.insert(name.clone(), Recorder::new(&options.out.join(folder_name(name)))?);
+                let mut join = options.endpoint.options();
+                (join.primary, join.locked) =
+                    (options.primary.as_ref() == Some(name), options.lock.as_ref() == Some(name));
+                monitor.join(client, name, join).await.map_err(user::advise)?;
+            }
+            eprintln!("listening to {}; files go to {}", options.names.join(", "), options.out.display());
+            while !self.stop.is_cancelled() {
+                let active = monitor.active().map(str::to_owned);
+                let next = self
+                    .stop
+                    .run_until_cancelled(timeout(until_due(recorders.values()), monitor.next_event()))
+                    .await;
+                let mut news = match next {
+                    None | Some(Ok(None)) => break,
+                    Some(news) => news.ok().flatten(),
+                };
+                monitor
+                    .active()
+                    .filter(|&now| Some(now) != active.as_deref())
+                    .inspect(|now| eprintln!("hearing {now}"));
+                for (name, recorder) in &mut recorders {
+                    self.hear(name, news.take_if(|news| news.0 == *name).map(|news| news.1), recorder)?;
+                }
+            }
+            Ok(())
+        };
+        let outcome = heard.await;
+        let outcome = recorders
+            .into_iter()
+            .map(|(name, recorder)| self.close(&name, recorder))
+            .fold(outcome, Result::and);
+        outcome.and(monitor.leave().await.map_err(Into::into))
+    }
+
+    /// Takes a session's event, if it has one, and closes the files that are due. Returns whether the session goes on.
+    fn hear(
         &self,
         name: &str,
-        participant: &mut Participant,
+        event: Option<Result<Event, Error>>,
         recorder: &mut Recorder,
-    ) -> anyhow::Result<()> {
-        loop {
-            let wait =
-                recorder.deadline().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
-            match tokio::time::timeout(wait, participant.next_event()).await {
-                Ok(Err(Error::Departed(departure @ Departure::Released(_)))) => {
-                    eprintln!("{name}: {departure}");
-                    return Ok(());
-                }
-                Ok(event) => {
-                    let event = event?;
-                    if let Event::Floor(_, Notification::Taken(talker)) = &event {
-                        eprintln!("{name}: {} is talking", user::talker_name(Some(talker)));
-                    }
-                    recorder.handle(&event, Instant::now())?;
-                }
-                Err(_) => {}
-            }
-            self.report(name, recorder.poll(Instant::now())?)?;
+    ) -> anyhow::Result<bool> {
+        if let Some(Err(Error::Departed(departure @ Departure::Released(_)))) = event {
+            eprintln!("{name}: {departure}");
+            return Ok(false);
         }
+        if let Some(event) = event.transpose()? {
+            if let Event::Floor(_, Notification::Taken(talker)) = &event {
+                eprintln!("{name}: {} is talking", user::talker_name(Some(talker)));
+            }
+            recorder.handle(&event, Instant::now())?;
+        }
+        self.report(name, recorder.poll(Instant::now())?).map(|()| true)
+    }
+
+    fn close(&self, session: &str, recorder: Recorder) -> anyhow::Result<()> {
+        self.report(session, recorder.finish()?)
     }
 
     fn report(&self, session: &str, recordings: Vec<Recording>) -> anyhow::Result<()> {
@@ -148,6 +215,11 @@ impl Listener {
         }
         Ok(())
     }
+}
+
+fn until_due<'a>(recorders: impl IntoIterator<Item = &'a Recorder>) -> Duration {
+    let due = recorders.into_iter().filter_map(Recorder::deadline).min();
+    due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()))
 }
 
 fn summary(recording: &Recording) -> String {

@@ -3,12 +3,15 @@
 mod alert;
 mod answer;
 mod bench;
+mod bridge;
+mod call;
 mod demo;
 mod describe;
 mod directory;
 mod listen;
 mod moderate;
 mod output;
+mod recording;
 mod session;
 mod settings;
 mod talk;
@@ -57,12 +60,20 @@ enum Command {
     Talk(talk::Options),
     /// Join sessions and save each burst as a file
     Listen(listen::Options),
+    /// Call a user or a group over a pre-established session, and send an audio file
+    Call(call::Options),
     /// Wait for invitations, join, and save each burst as a file
     Answer(answer::Options),
     /// Decide who gets the floor of a session
     Moderate(moderate::Options),
     /// Take the floor of one or many groups at pre-emptive priority, and play a message
     Alert(alert::Options),
+    /// List, fetch, replay and delete what the PoC Box has stored
+    #[command(subcommand)]
+    Recording(recording::Command),
+    /// Attach a client to someone else's Controlling Function, by SDP
+    #[command(subcommand)]
+    Bridge(bridge::Command),
     /// Measure performance on this machine
     #[command(subcommand)]
     Bench(bench::Command),
@@ -83,6 +94,9 @@ fn main() -> ExitCode {
             Command::Answer(options) => answer::run(&client()?, options, output).await,
             Command::Moderate(options) => moderate::run(&client()?, options, output).await,
             Command::Alert(options) => alert::run(&client()?, options, output).await,
+            Command::Call(options) => call::run(&client()?, options, output).await,
+            Command::Recording(command) => recording::run(&client()?, command, output).await,
+            Command::Bridge(command) => bridge::run(&client()?, command, output).await,
             Command::Bench(command) => bench::run(command, output).await,
         }
     })

@@ -21,6 +21,15 @@ impl Output {
         if self.json { line(&to_json(message)?.to_string()) } else { line(&text()) }
     }
 
+    /// Prints a message as JSON, or else its SDP and nothing more.
+    pub(crate) fn sdp<M: prost::Name>(self, message: &M, sdp: &str) -> anyhow::Result<()> {
+        if self.json {
+            self.message(message, String::new)
+        } else {
+            Ok(std::io::stdout().write_all(sdp.as_bytes())?)
+        }
+    }
+
     pub(crate) fn value(self, value: &serde_json::Value, text: &str) -> anyhow::Result<()> {
         if self.json { line(&value.to_string()) } else { line(text) }
     }

@@ -1,6 +1,5 @@
 //! `talkburst session`.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
@@ -102,6 +101,7 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> an
                 nick_name: identity.nick.unwrap_or_default(),
                 privacy: identity.privacy,
                 dispatcher: identity.dispatcher,
+                via_participating: identity.via_participating,
                 invite,
                 offer: talkburst_service::text::read(&offer)?,
                 ..Default::default()
@@ -134,7 +134,7 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> an
         Command::Watch { name } => watch(client, &name, output).await,
         Command::Revoke { name, floor } => revoke(client, name, floor, output).await,
         Command::Invite { name, users } => {
-            let request = v1::InviteUsersRequest { name, users, inviter: String::new() };
+            let request = v1::InviteUsersRequest { name, users, ..Default::default() };
             let reply =
                 client.call(request, |api, m| async move { api.sessions().invite_users(m).await }).await?;
             output.message(&reply, || match reply.unreachable.as_slice() {
@@ -168,10 +168,7 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> an
 }
 
 fn answer(negotiation: &v1::Negotiation, output: Output) -> anyhow::Result<()> {
-    if output.json {
-        return output.message(negotiation, String::new);
-    }
-    Ok(std::io::stdout().write_all(negotiation.answer.as_bytes())?)
+    output.sdp(negotiation, &negotiation.answer)
 }
 
 async fn list(client: &Client, output: Output) -> anyhow::Result<()> {

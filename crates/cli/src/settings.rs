@@ -57,6 +57,9 @@ pub(crate) struct SettingsOptions {
     /// End the session after this long
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     max_duration: Option<Duration>,
+    /// Have the PoC Box record every burst
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    record: Option<bool>,
 }
 
 fn timer(text: &str) -> anyhow::Result<(Timer, Duration)> {
@@ -83,6 +86,7 @@ impl SettingsOptions {
             longest_request: self.longest_request.map(to_duration).or(base.longest_request),
             deny_long_requests: self.deny_long_requests.unwrap_or(base.deny_long_requests),
             answer_time: self.answer_time.map(to_duration).or(base.answer_time),
+            record: self.record.unwrap_or(base.record),
             release: Some(v1::ReleasePolicy {
                 on_inactivity: self.release_on_inactivity.or(release.on_inactivity),
                 with_initiator: self.release_with_initiator.unwrap_or(release.with_initiator),
@@ -116,6 +120,7 @@ pub(crate) fn as_flags(settings: &v1::SessionSettings) -> String {
         release.with_initiator.then(|| "--release-with-initiator".to_owned()),
         release.min_participants.map(|count| format!("--min-participants {count}")),
         release.max_duration.map(|limit| format!("--max-duration {}", time(limit))),
+        settings.record.then(|| "--record".to_owned()),
     ];
     let timers = settings.timers.iter().map(|(name, &value)| format!("--timer {name}={}", time(value)));
     flags.into_iter().flatten().chain(timers).collect::<Vec<_>>().join(" ")

@@ -1,12 +1,13 @@
 //! `talkburst talk`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use talkburst_client::{
-    Binding, Client, Clip, Codec, Event, FloorRequest, Notification, Priority, Progress, StreamId, v1,
+    Binding, Client, Clip, Codec, Event, FloorRequest, Notification, Participant, Priority, Progress,
+    StreamId, v1,
 };
 use talkburst_machines::parse_duration;
 use tonic::Code;
@@ -18,7 +19,7 @@ use crate::user::{self, Endpoint};
 pub(crate) struct Options {
     /// The session
     name: String,
-    /// A WAV or AMR file
+    /// A WAV, Opus or AMR file
     file: PathBuf,
     #[command(flatten)]
     endpoint: Endpoint,
@@ -34,6 +35,9 @@ pub(crate) struct Options {
     /// Call this user, creating the session if need be; may be repeated
     #[arg(long, value_name = "URI")]
     invite: Vec<String>,
+    /// What the invitations say the call is about
+    #[arg(long, value_name = "WORDS")]
+    subject: Option<String>,
     /// Words for a moderator, sent with the request
     #[arg(long, value_name = "WORDS")]
     text: Option<String>,
@@ -65,7 +69,7 @@ enum VideoFloor {
 }
 
 /// The longest clip whose join may ask for the floor. Such a request cannot ask for more time.
-const SHORT_CLIP: Duration = Duration::from_secs(25);
+pub(crate) const SHORT_CLIP: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Level {
@@ -86,16 +90,7 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
         };
         join.streams.push((StreamId::VIDEO, "h264".parse()?, binding));
     }
-    join.codecs = clip.codecs();
-    if let Some(codec) = options.codec {
-        let possible = join.codecs.iter().map(Codec::to_string).collect::<Vec<_>>().join(" or ");
-        ensure!(
-            join.codecs.contains(&codec),
-            "{} can be sent as {possible}, not as {codec}",
-            options.file.display()
-        );
-        join.codecs = vec![codec];
-    }
+    join.codecs = codecs(&clip, &options.file, options.codec)?;
     join.queuing = !options.no_queue;
     join.max_priority = match options.priority {
         Level::Normal => Priority::Normal,
@@ -109,7 +104,7 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
         request.text.is_none() && join.max_priority != Priority::Preemptive && clip.duration() <= SHORT_CLIP;
     (join.packet_time, join.local_grant, join.preload) =
         (options.packet_time, options.local_grant, options.preload);
-    join.invite = options.invite;
+    (join.invite, join.details.subject) = (options.invite, options.subject.unwrap_or_default());
     let stop = talkburst_service::stop_signal()?;
     let created = if join.invite.is_empty() {
         None
@@ -122,14 +117,14 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
         drop(client.sessions().release_session(request).await);
     }
     let mut participant = joined?;
-    let codec = participant.codec(StreamId::SPEECH).map(Codec::to_string).unwrap_or_default();
-    user::say_who_is_missing(&participant, &options.name);
+    let codec = codec_of(&participant);
+    user::say_who_is_missing(participant.unreachable(), participant.is_ringing(), &options.name);
     let mut display = Display::new(clip.duration());
     let outcome = tokio::select! {
         outcome = participant.talk(&clip, &request, |progress| display.show(progress)) => outcome.map_err(Into::into),
         () = stop => Err(anyhow!("interrupted")),
     };
-    display.bar.finish_and_clear();
+    drop(display);
     // Release goes over UDP, so the floor is freed even if the API is away.
     participant.release_all();
     let left = participant.leave().await;
@@ -137,9 +132,25 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
     if let Err(error) = left {
         eprintln!("warning: the burst was sent, but the user is still in the session: {error}");
     }
+    report(&options.name, &codec, &clip, output)
+}
+
+/// The codecs to offer for a clip.
+pub(crate) fn codecs(clip: &Clip, file: &Path, chosen: Option<Codec>) -> anyhow::Result<Vec<Codec>> {
+    let Some(codec) = chosen else { return Ok(clip.codecs()) };
+    let possible = clip.codecs().iter().map(Codec::to_string).collect::<Vec<_>>().join(" or ");
+    ensure!(clip.codecs().contains(&codec), "{} can be sent as {possible}, not as {codec}", file.display());
+    Ok(vec![codec])
+}
+
+pub(crate) fn codec_of(participant: &Participant) -> String {
+    participant.codec(StreamId::SPEECH).map(Codec::to_string).unwrap_or_default()
+}
+
+pub(crate) fn report(session: &str, codec: &str, clip: &Clip, output: Output) -> anyhow::Result<()> {
     let seconds = clip.duration().as_secs_f64();
-    let result = serde_json::json!({ "session": options.name, "codec": codec, "seconds": seconds });
-    output.value(&result, &format!("sent {seconds:.1} s to {} as {codec}", options.name))
+    let result = serde_json::json!({ "session": session, "codec": codec, "seconds": seconds });
+    output.value(&result, &format!("sent {seconds:.1} s to {session} as {codec}"))
 }
 
 /// Makes a session for a call and returns its id, unless one of this name is there or belongs to a group.
@@ -154,19 +165,19 @@ async fn create_call(client: &Client, name: &str, invited: usize) -> anyhow::Res
 }
 
 /// Progress on standard error: a line for each turn of events, and on a terminal a bar.
-struct Display {
+pub(crate) struct Display {
     bar: ProgressBar,
     length: Duration,
     granted: bool,
 }
 
 impl Display {
-    fn new(length: Duration) -> Self {
+    pub(crate) fn new(length: Duration) -> Self {
         let style = ProgressStyle::with_template("{bar:40} {msg}").expect("the template is valid");
         Self { bar: ProgressBar::new(length.as_millis() as u64).with_style(style), length, granted: false }
     }
 
-    fn show(&mut self, progress: Progress) {
+    pub(crate) fn show(&mut self, progress: Progress) {
         let length = self.length.as_secs_f64();
         let line = match progress {
             Progress::Sent(position) => {
@@ -196,5 +207,11 @@ impl Display {
             _ => return,
         };
         self.bar.suspend(|| eprintln!("{line}"));
+    }
+}
+
+impl Drop for Display {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
     }
 }

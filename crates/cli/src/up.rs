@@ -18,6 +18,10 @@ pub(crate) struct Options {
     #[command(flatten)]
     controlling: talkburst_controlling::Options,
     #[command(flatten)]
+    participating: talkburst_participating::Options,
+    #[command(flatten)]
+    recorder: talkburst_recorder::Options,
+    #[command(flatten)]
     common: CommonOptions,
 }
 
@@ -27,7 +31,15 @@ pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
     let api = listen("--api", api, options.common.insecure).await?;
     let http = listen("--http", &options.http, options.common.insecure).await?;
     let (api_address, http_address) = (api.local_addr()?, http.local_addr()?);
-    start(&process, api, &options.relay, &options.controlling).await?;
+    start(
+        &process,
+        api,
+        &options.relay,
+        &options.controlling,
+        &options.participating,
+        Some(&options.recorder),
+    )
+    .await?;
     process.serve_http(http);
     crate::output::line(&welcome(api_address, http_address, &options))?;
     process.run_until(stop).await
@@ -39,6 +51,8 @@ pub(crate) async fn start(
     api: TcpListener,
     relay: &talkburst_relay::Options,
     controlling: &talkburst_controlling::Options,
+    participating: &talkburst_participating::Options,
+    recorder: Option<&talkburst_recorder::Options>,
 ) -> anyhow::Result<()> {
     let internal = async || {
         let listener = TcpListener::bind("127.0.0.1:0").await.context("cannot listen on loopback")?;
@@ -48,7 +62,18 @@ pub(crate) async fn start(
     talkburst_relay::start(relay, listener, process)?;
     let (controlling_address, listener) = internal().await?;
     talkburst_controlling::start(controlling, &relay_address, listener, process).await?;
-    talkburst_participating::start(&controlling_address, api, process)?;
+    process.ready().await;
+    let (recorder_address, listener) = internal().await?;
+    let peers = talkburst_participating::Peers {
+        controlling: &controlling_address,
+        relay: Some(&relay_address),
+        recorder: recorder.map(|_| recorder_address.as_str()),
+    };
+    talkburst_participating::start(participating, peers, api, process)?;
+    if let Some(recorder) = recorder {
+        // It stays out of the Participating Function's path, so it needs only the Controlling Function's methods.
+        talkburst_recorder::start(recorder, None, &controlling_address, listener, process).await?;
+    }
     process.ready().await;
     Ok(())
 }
@@ -57,6 +82,7 @@ fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
     let talkburst_relay::Options { media_ip, media_ports, .. } = &options.relay;
     let store =
         if options.controlling.redis.is_some() { "Redis" } else { "memory; they end with this process" };
+    let recordings = options.recorder.recordings.display();
     let export = if api.to_string() == DEFAULT_API {
         String::new()
     } else {
@@ -68,6 +94,7 @@ fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
   Metrics   http://{http}/metrics
   Media     {media_ip}, UDP ports {media_ports}
   Sessions  in {store}
+  PoC Box   {recordings}
 
 Try this in another terminal:
 {export}  talkburst session create crew

@@ -25,6 +25,9 @@ pub(crate) struct Identity {
     /// Ask to be the dispatcher of a dispatch session
     #[arg(long)]
     pub(crate) dispatcher: bool,
+    /// Put the Participating Function in the media path
+    #[arg(long)]
+    pub(crate) via_participating: bool,
 }
 
 #[derive(Clone, clap::Args)]
@@ -42,6 +45,7 @@ impl Endpoint {
         options.nick_name = self.identity.nick.clone();
         options.privacy = self.identity.privacy;
         options.dispatcher = self.identity.dispatcher;
+        options.via_participating = self.identity.via_participating;
         options.local_ip = self.local_ip;
         options
     }
@@ -53,12 +57,15 @@ pub(crate) async fn join(
     options: JoinOptions,
 ) -> anyhow::Result<Participant> {
     let by_name = options.session_id == 0;
-    client.join(session, options).await.map_err(|error: Error| match error.code() {
-        Some(tonic::Code::NotFound) if by_name => {
-            anyhow!("{error}; create it with `talkburst session create`")
-        }
+    client.join(session, options).await.map_err(|error| if by_name { advise(error) } else { error.into() })
+}
+
+/// The error of a join by name.
+pub(crate) fn advise(error: Error) -> anyhow::Error {
+    match error.code() {
+        Some(tonic::Code::NotFound) => anyhow!("{error}; create it with `talkburst session create`"),
         _ => error.into(),
-    })
+    }
 }
 
 pub(crate) fn talker_name(talker: Option<&Talker>) -> String {
@@ -94,14 +101,14 @@ pub(crate) fn typed_lines() -> mpsc::Receiver<String> {
 }
 
 /// After a join that has invited others.
-pub(crate) fn say_who_is_missing(participant: &Participant, session: &str) {
-    match participant.unreachable() {
+pub(crate) fn say_who_is_missing(unreachable: &[String], is_ringing: bool, session: &str) {
+    match unreachable {
         few @ ([] | [_] | [_, _] | [_, _, _]) => {
             few.iter().for_each(|user| eprintln!("{session}: {user} is not connected"))
         }
         many => eprintln!("{session}: {} of those invited are not connected", many.len()),
     }
-    if participant.is_ringing() {
+    if is_ringing {
         eprintln!("{session}: calling; nobody has answered yet");
     }
 }

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use talkburst_api::v1::{self, directory_client::DirectoryClient, sessions_client::SessionsClient};
+use talkburst_api::v1::{
+    self, directory_client::DirectoryClient, participating_client::ParticipatingClient,
+    recordings_client::RecordingsClient, sessions_client::SessionsClient,
+};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
@@ -44,6 +47,16 @@ impl Client {
     /// The generated client of the `Directory` service, without retries.
     pub fn directory(&self) -> DirectoryClient<Channel> {
         DirectoryClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
+    }
+
+    /// The generated client of the `Participating` service, without retries.
+    pub fn participating(&self) -> ParticipatingClient<Channel> {
+        ParticipatingClient::new(self.channel.clone())
+    }
+
+    /// The generated client of the `Recordings` service, without retries.
+    pub fn recordings(&self) -> RecordingsClient<Channel> {
+        RecordingsClient::new(self.channel.clone())
     }
 
     /// Makes a call, and repeats it for about a second while a service is unavailable.

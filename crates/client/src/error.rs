@@ -59,6 +59,15 @@ pub enum Error {
     /// The participant is no longer in the session.
     #[error("{0}")]
     Departed(Departure),
+    /// The server has answered a call with Disconnect, for this reason.
+    #[error("the call was refused: {0}")]
+    Refused(String),
+    /// A Pre-established Session takes one call at a time.
+    #[error("the Pre-established Session is in another call")]
+    InCall,
+    /// 6.3.7.2.2.
+    #[error("a session cannot be locked while the user has the floor in another")]
+    LockRefused,
 }
 
 fn explain(reason: DenyReason, phrase: &str) -> String {

@@ -34,14 +34,15 @@ pub struct Invitations {
 impl Client {
     /// Makes a user reachable. With `automatic`, callers are told that it will join at once.
     pub async fn invitations(&self, user: &str, automatic: bool) -> Result<Invitations, Error> {
-        let request = v1::WatchInvitationsRequest { user: user.to_owned(), automatic };
+        let request = v1::WatchInvitationsRequest { user: user.to_owned(), automatic, poc_box: false };
         let events = Some(self.watch_invitations(&request).await?);
         Ok(Invitations { client: self.clone(), request, events, standing: HashSet::new() })
     }
 
     /// Refuses an invitation. Returns whether one stood.
     pub async fn decline(&self, session: &str, user: &str) -> Result<bool, Error> {
-        let request = v1::DeclineInvitationRequest { name: session.to_owned(), user: user.to_owned() };
+        let request =
+            v1::DeclineInvitationRequest { name: session.to_owned(), user: user.to_owned(), busy: false };
         Ok(self
             .call(request, |api, m| async move { api.sessions().decline_invitation(m).await })
             .await?

@@ -19,8 +19,12 @@ mod client;
 mod error;
 mod invitations;
 mod media;
+mod monitor;
 mod offer;
+mod on_demand;
 mod participant;
+mod socket;
+mod standby;
 mod talk;
 mod watch;
 
@@ -28,14 +32,16 @@ pub use client::Client;
 pub use error::Error;
 pub use invitations::{Invitations, Ring};
 pub use media::{Clip, Recorder, Recording};
+pub use monitor::Monitor;
 pub use offer::{Binding, JoinOptions};
 pub use participant::Participant;
+pub use standby::{Callee, Incoming, Standby};
 pub use talk::Progress;
 pub use talkburst_api::v1;
 pub use talkburst_machines::client::{
     Decision, Event, FloorRequest, Media, ModeratorNews, Notification, Payload, RequestError, Talker, Waiting,
 };
 pub use talkburst_wire::Codec;
-pub use talkburst_wire::mbcp::{DenyReason, Priority, RevokeReason};
+pub use talkburst_wire::mbcp::{Connect, DenyReason, Priority, RevokeReason};
 pub use talkburst_wire::sdp::StreamId;
 pub use watch::Departure;

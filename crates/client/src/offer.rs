@@ -6,7 +6,7 @@ use std::time::Duration;
 use talkburst_wire::PayloadType;
 use talkburst_wire::sdp::{Description, Direction, Floor, FloorParameters, Format, Media, Stream};
 
-use crate::{Codec, Priority, Recorder, StreamId};
+use crate::{Codec, Priority, Recorder, StreamId, v1};
 
 /// How to join a session.
 #[derive(Clone, Debug)]
@@ -49,6 +49,18 @@ pub struct JoinOptions {
     pub crisis: bool,
     /// If not 0, join only the session of this id, as when accepting an invitation.
     pub session_id: u64,
+    /// What its invitations say.
+    pub details: v1::InvitationDetails,
+    /// Put the Participating Function in the media path.
+    pub via_participating: bool,
+    /// Hear one at a time of the user's sessions that say so (7.5). A [`Monitor`](crate::Monitor) sets it.
+    pub simultaneous: bool,
+    /// Among those, this one interrupts the others.
+    pub primary: bool,
+    /// Among those, only this one is heard.
+    pub locked: bool,
+    /// Act as the NW PoC Box (6.7).
+    pub poc_box: bool,
     /// The address to take media at. By default, the one with a route to the relay.
     pub local_ip: Option<IpAddr>,
 }
@@ -87,6 +99,12 @@ impl JoinOptions {
             moderator: false,
             crisis: false,
             session_id: 0,
+            details: v1::InvitationDetails::default(),
+            via_participating: false,
+            simultaneous: false,
+            primary: false,
+            locked: false,
+            poc_box: false,
             local_ip: None,
         }
     }
@@ -147,6 +165,8 @@ impl JoinOptions {
         parameters.local_grant = self.local_grant;
         parameters.still_alive = self.still_alive;
         parameters.moderator = self.moderator;
+        parameters.primary = self.simultaneous.then_some(self.primary);
+        parameters.locked = self.simultaneous.then_some(self.locked);
         parameters
     }
 }

@@ -1,28 +1,19 @@
 //! A PoC Client in one session: a socket and a clock around the [`Endpoint`] machine.
 
-use std::io::ErrorKind;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::SockRef;
-use talkburst_api::v1;
 use talkburst_machines::Time;
 use talkburst_machines::client::Endpoint;
 use talkburst_machines::controlling::Settings;
-use talkburst_machines::relay::MAX_DATAGRAM;
-use talkburst_wire::sdp::{Description, Origin};
-use tokio::net::UdpSocket;
-use tokio::sync::watch;
-use tokio_util::task::AbortOnDropHandle;
 
-use crate::watch::News;
+use crate::on_demand::{Change, OnDemand};
+use crate::socket::Socket;
+use crate::standby::Call;
 use crate::{
-    Client, Codec, Decision, Departure, Error, Event, FloorRequest, JoinOptions, Notification, Payload,
-    StreamId, Waiting,
+    Codec, Decision, Departure, Error, Event, FloorRequest, JoinOptions, Notification, Payload, StreamId,
+    Waiting,
 };
-
-/// Room for a video key frame, which arrives all at once.
-const RECEIVE_BUFFER: usize = 1 << 20;
 
 /// A user in a session.
 ///
@@ -32,107 +23,56 @@ const RECEIVE_BUFFER: usize = 1 << 20;
 /// A floor is named by its first stream, so the usual one is [`StreamId::SPEECH`].
 #[derive(Debug)]
 pub struct Participant {
-    client: Client,
-    stay: v1::LeaveSessionRequest,
-    options: JoinOptions,
-    socket: UdpSocket,
-    /// The latest offer.
-    offer: (Description, Origin),
+    session: String,
+    socket: Arc<Socket>,
+    signalling: Signalling,
     pub(crate) endpoint: Endpoint,
     pub(crate) settings: Settings,
-    unreachable: Vec<String>,
+    pub(crate) unreachable: Vec<String>,
     /// Since when the call has rung, while it does.
-    ringing: Option<Time>,
+    pub(crate) ringing: Option<Time>,
     /// How long it rang, and so how far behind its first burst may be heard.
     pub(crate) rang_for: Duration,
-    news: watch::Receiver<News>,
-    _watching: AbortOnDropHandle<()>,
-    /// Fetches the answer after the session has changed.
-    renegotiation: Option<AbortOnDropHandle<Result<Description, Error>>>,
     departed: Option<Departure>,
 }
 
-impl Client {
-    /// Joins a session that exists, or a group.
-    pub async fn join(&self, session: &str, options: JoinOptions) -> Result<Participant, Error> {
-        let ip = match options.local_ip {
-            Some(ip) => ip,
-            None => self.ip_toward_relay().await?,
-        };
-        let socket = UdpSocket::bind((ip, 0)).await.map_err(Error::Socket)?;
-        drop(SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER));
-        let offer = options.offer(socket.local_addr().map_err(Error::Socket)?, &[]);
-        let origin = Origin { session: rand::random(), version: 1, address: ip };
-        let request = v1::JoinSessionRequest {
-            name: session.to_owned(),
-            user: options.user.clone(),
-            nick_name: options.nick_name.clone().unwrap_or_default(),
-            privacy: options.privacy,
-            offer: offer.write(origin),
-            follow: options.follows(),
-            invite: options.invite.clone(),
-            dispatcher: options.dispatcher,
-            crisis: options.crisis,
-            session_id: options.session_id,
-        };
-        let joined = self.call(request, |api, m| async move { api.sessions().join_session(m).await }).await?;
-
-        // Settings of a later release may not parse, and the default timers serve.
-        let settings = joined
-            .settings
-            .as_ref()
-            .and_then(|settings| Settings::try_from(settings).ok())
-            .unwrap_or_default();
-        let (name, participant_id, session_id) =
-            (session.to_owned(), joined.participant_id, joined.session_id);
-        let (sender, news) = watch::channel(News::default());
-        let watched = v1::WatchSessionRequest { name: name.clone(), participant_id, session_id };
-        Ok(Participant {
-            endpoint: Endpoint::new(
-                &answer(&joined)?,
-                settings.timers.clone(),
-                joined.ringing,
-                rand::random(),
-                Time::now(),
-            ),
-            _watching: AbortOnDropHandle::new(tokio::spawn(crate::watch::follow(
-                self.clone(),
-                watched,
-                sender,
-            ))),
-            client: self.clone(),
-            stay: v1::LeaveSessionRequest { name, user: options.user.clone(), participant_id, session_id },
-            options,
-            socket,
-            offer: (offer, origin),
-            settings,
-            unreachable: joined.unreachable,
-            ringing: joined.ringing.then(Time::now),
-            rang_for: Duration::ZERO,
-            news,
-            renegotiation: None,
-            departed: None,
-        })
-    }
-
-    async fn ip_toward_relay(&self) -> Result<IpAddr, Error> {
-        let describe = |api: Self, m| async move { api.sessions().describe_server(m).await };
-        let relay = self.call(v1::DescribeServerRequest {}, describe).await?.media_ip;
-        let relay: IpAddr =
-            relay.parse().map_err(|_| Error::Negotiation(format!("{relay:?} is not an IP address")))?;
-        let any: IpAddr =
-            if relay.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        // Connecting a UDP socket only looks up the route.
-        let probe = std::net::UdpSocket::bind((any, 0)).map_err(Error::Socket)?;
-        probe.connect((relay, 9)).and_then(|()| Ok(probe.local_addr()?.ip())).map_err(Error::Socket)
-    }
-}
-
-fn answer(negotiation: &v1::Negotiation) -> Result<Description, Error> {
-    negotiation.answer.parse().map_err(|error| Error::Negotiation(format!("the server's answer is {error}")))
+/// How a stay began, and so how it changes and ends.
+#[derive(Debug)]
+pub(crate) enum Signalling {
+    OnDemand(Box<OnDemand>),
+    PreEstablished(Call),
 }
 
 impl Participant {
+    pub(crate) fn new(
+        session: &str,
+        socket: Arc<Socket>,
+        endpoint: Endpoint,
+        signalling: Signalling,
+    ) -> Self {
+        let (settings, unreachable, ringing, rang_for, departed) = Default::default();
+        Self {
+            session: session.to_owned(),
+            socket,
+            signalling,
+            endpoint,
+            settings,
+            unreachable,
+            ringing,
+            rang_for,
+            departed,
+        }
+    }
+
+    /// The name of its session.
+    pub fn session(&self) -> &str {
+        &self.session
+    }
+
+    pub(crate) fn options(&self) -> Option<&JoinOptions> {
+        if let Signalling::OnDemand(stay) = &self.signalling { Some(&stay.options) } else { None }
+    }
+
     /// The codec that it sends on a stream, if the server accepted that stream.
     pub fn codec(&self, stream: StreamId) -> Option<&Codec> {
         Some(&self.endpoint.stream(stream)?.codecs().next()?.codec)
@@ -186,12 +126,12 @@ impl Participant {
     /// Renegotiates with changed options: hold, streams, packet time or floor parameters. The options that only a
     /// join uses have no effect. If it fails, the old ones stay in force.
     pub async fn update(&mut self, change: impl FnOnce(&mut JoinOptions)) -> Result<(), Error> {
-        if let Some(earlier) = self.renegotiation.take() {
-            drop(earlier.await);
-        }
-        let before = (self.options.clone(), self.offer.clone());
-        change(&mut self.options);
-        let answer = self.renegotiate()?.await.inspect_err(|_| (self.options, self.offer) = before)?;
+        let Signalling::OnDemand(stay) = &mut self.signalling else {
+            return Err(Error::Negotiation(
+                "a call over a Pre-established Session keeps that session's options".to_owned(),
+            ));
+        };
+        let answer = stay.update(change).await?;
         self.drive(|endpoint, now| endpoint.renegotiate(&answer, now));
         Ok(())
     }
@@ -213,89 +153,59 @@ impl Participant {
 
     /// Leaves the session. If it holds a floor, the next in the queue is granted.
     pub async fn leave(self) -> Result<(), Error> {
-        if matches!(self.departed, None | Some(Departure::Unreachable)) {
-            self.client
-                .call(self.stay, |api, m| async move { api.sessions().leave_session(m).await })
-                .await?;
+        match self.signalling {
+            _ if !matches!(self.departed, None | Some(Departure::Unreachable)) => Ok(()),
+            Signalling::OnDemand(stay) => stay.leave().await,
+            Signalling::PreEstablished(call) => call.leave().await,
         }
-        Ok(())
     }
 
     /// Waits for one input, and handles it.
     async fn turn(&mut self) -> Result<(), Error> {
         let wait = self.endpoint.deadline().map_or(Duration::MAX, |deadline| deadline.since(Time::now()));
-        let is_renegotiating = self.renegotiation.is_some();
-        let renegotiated = async { self.renegotiation.as_mut()?.await.ok()?.ok() };
-        tokio::select! {
-            biased;
-            answer = renegotiated, if is_renegotiating => {
-                self.renegotiation = None;
-                // If it has failed, the stream of events has too, and its next snapshot starts another.
-                answer.into_iter().for_each(|answer| self.endpoint.renegotiate(&answer, Time::now()));
+        let (mut received, mut change) = (None, None);
+        match &mut self.signalling {
+            Signalling::OnDemand(stay) => {
+                // A new answer must not wait behind the media that it describes. The end must.
+                let is_urgent = stay.is_renegotiated();
+                tokio::select! {
+                    biased;
+                    datagram = self.socket.receive(), if !is_urgent => received = Some(datagram?),
+                    changed = stay.changed() => change = Some(changed),
+                    () = tokio::time::sleep(wait) => {}
+                }
             }
-            ready = self.socket.readable() => ready.and_then(|()| self.receive()).map_err(Error::Socket)?,
-            _ = self.news.changed(), if !is_renegotiating => self.handle_news()?,
-            () = tokio::time::sleep(wait) => {}
+            Signalling::PreEstablished(call) => {
+                match tokio::time::timeout(wait, call.deliveries.recv()).await {
+                    Ok(Some(Ok(datagram))) => received = Some(datagram),
+                    Ok(Some(Err(departure))) => self.departed = Some(departure),
+                    Ok(None) => self.departed = Some(Departure::Removed),
+                    Err(_) => {}
+                }
+            }
+        }
+        let now = Time::now();
+        received.into_iter().for_each(|(from, datagram)| self.endpoint.handle_datagram(from, &datagram, now));
+        match change {
+            Some(Change::Answer(answer)) => {
+                answer.iter().for_each(|answer| self.endpoint.renegotiate(answer, now))
+            }
+            Some(Change::News(news)) => {
+                if let Some(since) = self.ringing.take_if(|_| news.answered) {
+                    self.rang_for = now.since(since);
+                    self.endpoint.answered(now);
+                }
+                self.departed = news.departed;
+            }
+            None => {}
         }
         self.drive(Endpoint::handle_timeout);
         Ok(())
     }
 
-    fn receive(&mut self) -> std::io::Result<()> {
-        let mut buffer = [0; MAX_DATAGRAM];
-        match self.socket.try_recv_from(&mut buffer) {
-            Ok((length, from)) => self.endpoint.handle_datagram(from, &buffer[..length], Time::now()),
-            // Some systems report an earlier send's ICMP error here.
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionReset) => {}
-            Err(error) => return Err(error),
-        }
-        Ok(())
-    }
-
-    fn handle_news(&mut self) -> Result<(), Error> {
-        let News { departed, answered, .. } = *self.news.borrow_and_update();
-        if let Some(since) = self.ringing.take_if(|_| answered) {
-            self.rang_for = Time::now().since(since);
-            self.endpoint.answered(Time::now());
-        }
-        self.departed = departed;
-        if departed.is_none() {
-            self.renegotiation = Some(AbortOnDropHandle::new(tokio::spawn(self.renegotiate()?)));
-        }
-        Ok(())
-    }
-
-    /// Offers what the options and the session's streams now call for. An unchanged offer only fetches the answer.
-    fn renegotiate(&mut self) -> Result<impl Future<Output = Result<Description, Error>> + use<>, Error> {
-        let offer =
-            self.options.offer(self.socket.local_addr().map_err(Error::Socket)?, &self.news.borrow().streams);
-        if offer != self.offer.0 {
-            self.offer = (offer, Origin { version: self.offer.1.version + 1, ..self.offer.1 });
-        }
-        let (client, v1::LeaveSessionRequest { name, user, participant_id, session_id }) =
-            (self.client.clone(), self.stay.clone());
-        let request = v1::UpdateParticipantRequest {
-            name,
-            user,
-            offer: self.offer.0.write(self.offer.1),
-            participant_id,
-            session_id,
-        };
-        Ok(async move {
-            answer(
-                &client
-                    .call(request, |api, m| async move { api.sessions().update_participant(m).await })
-                    .await?,
-            )
-        })
-    }
-
     fn drive<T>(&mut self, action: impl FnOnce(&mut Endpoint, Time) -> T) -> T {
         let result = action(&mut self.endpoint, Time::now());
-        while let Some((to, datagram)) = self.endpoint.poll_transmit() {
-            // A datagram that cannot be sent now is as good as lost, which the protocol allows for.
-            drop(SockRef::from(&self.socket).send_to(&datagram, &to.into()));
-        }
+        std::iter::from_fn(|| self.endpoint.poll_transmit()).for_each(|datagram| self.socket.send(datagram));
         result
     }
 }

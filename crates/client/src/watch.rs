@@ -27,18 +27,8 @@ pub enum Departure {
 
 impl fmt::Display for Departure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        use session_event::released::Reason;
         f.write_str(match self {
-            Self::Released(Reason::Unspecified | Reason::Requested) => "the session was released",
-            Self::Released(Reason::Inactivity) => "the session was released: nobody talked for T4",
-            Self::Released(Reason::Unanswered) => "the session was released: nobody answered",
-            Self::Released(Reason::Declined) => "the session was released: the call was declined",
-            Self::Released(Reason::InitiatorLeft) => "the session was released: its initiator left",
-            Self::Released(Reason::DispatcherLeft) => "the session was released: its dispatcher left",
-            Self::Released(Reason::TooFewParticipants) => {
-                "the session was released: too few participants remained"
-            }
-            Self::Released(Reason::TimeLimit) => "the session was released: it reached its time limit",
+            Self::Released(reason) => reason.text(),
             Self::Removed => "this participant was removed from the session",
             Self::Replaced => "the same user has joined the session from elsewhere",
             Self::Unreachable => "this participant has lost contact with the relay",

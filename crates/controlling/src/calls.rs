@@ -4,13 +4,43 @@ use std::time::Duration;
 
 use talkburst_api::{check, v1};
 use talkburst_machines::Time;
-use talkburst_machines::controlling::{Invited, Join, ReleaseReason, SessionKind};
+use talkburst_machines::controlling::{Invited, Join, ReleaseReason, Rights, Role, Session, SessionKind};
+use talkburst_wire::mbcp::Priority;
 use tonic::Status;
 
 use crate::owned::Owned;
 use crate::view;
 
 const MAX_INVITED: usize = 20_000;
+
+/// How many of those invited an invitation names.
+const MAX_NAMED: usize = 200;
+
+/// Manual Answer Override makes someone's handset speak unasked, so it is not for everyone.
+pub(crate) fn check_override(user: &str, rights: &Rights) -> Result<(), Status> {
+    if rights.max_priority.is_some_and(|priority| priority < Priority::High) {
+        return Err(Status::permission_denied(format!(
+            "{user} needs high priority to override manual answer"
+        )));
+    }
+    Ok(())
+}
+
+/// What any invitation to a session says.
+pub(crate) fn invitation(session: &Session) -> v1::Invitation {
+    let record = session.record();
+    v1::Invitation {
+        name: record.name.clone(),
+        session_id: record.id.0,
+        r#type: v1::SessionType::from(record.settings.kind).into(),
+        streams: view::streams(session),
+        as_dispatcher: record.settings.kind == SessionKind::Dispatch
+            && record.holder(Role::Dispatcher).is_none(),
+        moderated: record.holder(Role::Moderator).is_some(),
+        participant_count: session.participants().len() as u32,
+        ..Default::default()
+    }
+}
 
 impl Owned {
     /// Whom a join invites: the users that it names or, if it starts a group's call, the members.
@@ -47,38 +77,73 @@ impl Owned {
         Ok(users)
     }
 
+    /// How these users would answer, and which of them are not watching.
+    pub(crate) fn reach(&self, users: &[String], override_manual: bool) -> (Invited, Vec<String>) {
+        let (invited, unreachable) = self.shared.invitations.reach(users, override_manual);
+        let is_boxed = unreachable.iter().any(|user| self.has_poc_box(user));
+        (if is_boxed { Invited::Automatic } else { invited }, unreachable)
+    }
+
     /// Returns those who are not watching their invitations.
-    pub(crate) async fn invite(&self, users: Vec<String>, inviter: &str) -> Result<Vec<String>, Status> {
+    pub(crate) async fn invite(
+        &self,
+        users: Vec<String>,
+        inviter: &str,
+        details: v1::InvitationDetails,
+    ) -> Result<Vec<String>, Status> {
         let _changing = self.changing.lock().await;
         self.still_open()?;
-        if !inviter.is_empty() && self.read(|session| session.find(inviter).is_none()) {
-            return Err(self.not_here(inviter));
+        if !inviter.is_empty() {
+            let rights = self.read(|session| Some(session.find(inviter)?.rights.clone()));
+            let rights = rights.ok_or_else(|| self.not_here(inviter))?;
+            if details.override_manual {
+                check_override(inviter, &rights)?;
+            }
         }
         let users = self.absent(users, inviter)?;
-        let (invited, unreachable) = self.shared.invitations.reach(&users, false);
+        let (invited, unreachable) = self.reach(&users, false);
         if invited != Invited::Nobody {
-            self.send_invitations(users, inviter);
+            self.send_invitations(users, true, inviter, details);
         }
         Ok(unreachable)
     }
 
-    pub(crate) fn send_invitations(&self, users: Vec<String>, inviter: &str) {
+    /// `named` if the inviter has chosen the users.
+    pub(crate) fn send_invitations(
+        &self,
+        users: Vec<String>,
+        named: bool,
+        inviter: &str,
+        details: v1::InvitationDetails,
+    ) {
         // Under the session's lock, so that a release either prevents the invitations or cancels them.
         self.watch(|watchers, session| {
-            let (record, inviter) = (session.record(), session.find(inviter));
+            let (settings, inviter) = (&session.record().settings, session.find(inviter));
             let (address, nick_name) = inviter.map(|inviter| inviter.shown_as()).unwrap_or_default();
             let invitation = v1::Invitation {
-                name: record.name.clone(),
-                session_id: record.id.0,
-                r#type: v1::SessionType::from(record.settings.kind).into(),
                 inviter: address,
                 inviter_nick_name: nick_name.unwrap_or_default(),
-                override_manual: inviter.is_some_and(|inviter| inviter.crisis),
-                streams: view::streams(session),
+                override_manual: details.override_manual || inviter.is_some_and(|inviter| inviter.crisis),
+                invited: users
+                    .iter()
+                    .take(if named && !details.hide_invited { MAX_NAMED } else { 0 })
+                    .cloned()
+                    .collect(),
+                subgroup: named && settings.kind == SessionKind::Dispatch,
+                details: Some(details),
+                ..invitation(session)
             };
             if !session.is_releasing() {
-                let until = Time::now() + Duration::from_secs(record.settings.answer_time.into());
-                self.shared.invitations.invite(invitation, &users, until);
+                let answer_time = Duration::from_secs(settings.answer_time.into());
+                self.shared.invitations.invite(invitation, &users, Time::now() + answer_time);
+                for user in users.iter().filter(|user| self.has_poc_box(user)) {
+                    let is_absent = self.shared.invitations.clients(user) == 0;
+                    self.call_poc_box(
+                        session,
+                        user,
+                        if is_absent { Duration::ZERO } else { answer_time / 2 },
+                    );
+                }
                 watchers.publish(
                     Some(v1::session_event::Kind::Invited(v1::session_event::Invited { users })),
                     Time::now(),
@@ -88,15 +153,26 @@ impl Owned {
     }
 
     /// Returns whether the user was invited.
-    pub(crate) async fn decline(&self, user: String) -> bool {
+    pub(crate) async fn decline(&self, user: String, busy: bool) -> bool {
         let _changing = self.changing.lock().await;
         let (invitations, id) = (&self.shared.invitations, self.lease.id.0);
+        if busy && invitations.stands(id, &user) {
+            if invitations.clients(&user) > 1 {
+                return true;
+            }
+            if self.has_poc_box(&user) {
+                self.read(|session| self.call_poc_box(session, &user, Duration::ZERO));
+                return true;
+            }
+        }
         let declined = invitations.settle(id, &user);
         if declined {
-            let event = v1::session_event::Kind::Declined(v1::session_event::Declined { user });
+            let event = v1::session_event::Kind::Declined(v1::session_event::Declined { user, busy });
             self.watch(|watchers, _| watchers.publish(Some(event), Time::now()));
             if self.read(|session| session.record().is_ringing()) && !invitations.any_stands(id) {
-                self.drive(|session, _| session.release(ReleaseReason::Declined));
+                self.drive(|session, _| {
+                    session.release(if busy { ReleaseReason::Busy } else { ReleaseReason::Declined })
+                });
             }
         }
         declined

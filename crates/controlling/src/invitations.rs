@@ -17,6 +17,8 @@ const MAX_WATCHERS: usize = 4;
 const MAX_INBOXES: usize = 1_000_000;
 /// How many events a watcher may be behind before its stream ends.
 const BACKLOG: usize = 4 * MAX_STANDING;
+/// The same for the PoC Box, which is told of every recorded session when it starts.
+const BOX_BACKLOG: usize = 1 << 17;
 
 #[derive(Default)]
 pub(crate) struct Invitations(Mutex<State>);
@@ -26,6 +28,8 @@ struct State {
     inboxes: HashMap<String, Inbox>,
     /// Who was invited to each session. Their inboxes say whether that still stands.
     invited: HashMap<u64, HashSet<String>>,
+    /// The NW PoC Box's streams, oldest first.
+    boxes: Vec<mpsc::Sender<InvitationEvent>>,
 }
 
 #[derive(Default)]
@@ -90,6 +94,39 @@ impl Invitations {
         }
         inbox.watchers.push((watcher, automatic));
         Ok(events)
+    }
+
+    pub(crate) fn watch_as_poc_box(&self) -> Result<mpsc::Receiver<InvitationEvent>, Status> {
+        let boxes = &mut self.0.lock().boxes;
+        boxes.retain(|watcher| !watcher.is_closed());
+        if boxes.len() >= MAX_WATCHERS {
+            return Err(Status::resource_exhausted(format!("there are {MAX_WATCHERS} PoC Boxes already")));
+        }
+        let (watcher, events) = mpsc::channel(BOX_BACKLOG);
+        drop(watcher.try_send(InvitationEvent {
+            kind: Some(invitation_event::Kind::Ready(invitation_event::Ready {})),
+        }));
+        boxes.push(watcher);
+        Ok(events)
+    }
+
+    pub(crate) fn is_poc_box_there(&self) -> bool {
+        self.0.lock().boxes.iter().any(|watcher| !watcher.is_closed())
+    }
+
+    /// Returns whether a PoC Box has got it.
+    pub(crate) fn tell_poc_box(&self, invitation: Invitation) -> bool {
+        let event = InvitationEvent { kind: Some(invitation_event::Kind::Invitation(invitation)) };
+        self.0.lock().boxes.iter().any(|watcher| watcher.try_send(event.clone()).is_ok())
+    }
+
+    /// How many of a user's clients are watching.
+    pub(crate) fn clients(&self, user: &str) -> usize {
+        let state = self.0.lock();
+        state
+            .inboxes
+            .get(user)
+            .map_or(0, |inbox| inbox.watchers.iter().filter(|watcher| !watcher.0.is_closed()).count())
     }
 
     /// How these users would answer, and which of them are not watching.
@@ -158,7 +195,7 @@ impl Invitations {
 
     /// Forgets what has expired, and who has gone.
     pub(crate) fn sweep(&self, now: Time) {
-        let State { inboxes, invited } = &mut *self.0.lock();
+        let State { inboxes, invited, .. } = &mut *self.0.lock();
         inboxes.retain(|_, inbox| {
             inbox.cancel(|_, until| until <= now);
             inbox.watchers.retain(|watcher| !watcher.0.is_closed());

@@ -6,9 +6,9 @@ mod api;
 mod calls;
 mod directory;
 mod invitations;
-mod link;
 mod membership;
 mod owned;
+mod poc_box;
 mod registry;
 mod view;
 mod watchers;
@@ -65,7 +65,11 @@ pub async fn start(
     }
     let (attached, reachable) = (process.requires("the relay"), process.requires("Redis"));
     reachable.set(true);
-    process.spawn_until_stop(link::keep_attached(registry.clone(), channel, attached.clone()));
+    process.spawn_until_stop(talkburst_service::relay::keep_attached(
+        registry.clone(),
+        channel,
+        attached.clone(),
+    ));
     process.spawn_until_stop(follow_store(registry.clone(), reachable.clone()));
     let shared = registry.shared.clone();
     process.spawn_until_stop(async move {

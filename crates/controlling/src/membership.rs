@@ -3,43 +3,61 @@
 
 use talkburst_api::v1;
 use talkburst_machines::controlling::{
-    Join, LeaveReason, ParticipantRecord, Plan, Refusal, Role, Session, SessionKind, SessionRecord,
+    Join, LeaveReason, ParticipantRecord, Plan, RECORDER, Refusal, Role, Session, SessionKind, SessionRecord,
 };
 use talkburst_machines::relay::Command;
 use talkburst_machines::{ParticipantId, Time};
 use talkburst_wire::sdp::StreamId;
 use tonic::{Code, Status};
 
+use crate::calls::check_override;
 use crate::owned::{Owned, store_status};
 use crate::registry::no_such_session;
+use crate::view;
 
-/// Names a participant: a user and, unless they are 0, the ids of its stay and its session.
+/// Names a participant: a user and, unless they are 0, the ids of its stay, its session and its trunk.
 pub(crate) struct Stay {
     pub(crate) user: String,
     pub(crate) participant_id: u32,
     pub(crate) session_id: u64,
+    pub(crate) trunk: u64,
 }
 
 impl Stay {
     fn find(&self, session: &Session) -> Option<ParticipantRecord> {
         let found = session.find(&self.user).filter(|found| [0, found.id.0].contains(&self.participant_id));
+        let found = found.filter(|found| self.trunk == 0 || found.trunk == Some(self.trunk));
         found.filter(|_| [0, session.record().id.0].contains(&self.session_id)).cloned()
     }
 }
 
 impl Owned {
-    pub(crate) async fn join(&self, mut join: Join, invite: Vec<String>) -> Result<v1::Negotiation, Status> {
+    pub(crate) async fn join(
+        &self,
+        mut join: Join,
+        invite: Vec<String>,
+        details: v1::InvitationDetails,
+    ) -> Result<v1::Negotiation, Status> {
+        if !join.poc_box {
+            self.summon_recorder().await;
+        }
         let _changing = self.changing.lock().await;
         // Read under the lock, so that an edit of the directory either precedes this join or finds its participant.
         let (directory, invitations) = (&self.shared.directory, &self.shared.invitations);
         if !join.crisis {
-            join.rights = directory.rights(&self.lease.name, &join.user)?;
+            join.rights = self.rights(&join.user)?;
+        }
+        if join.poc_box {
+            self.check_poc_box(&join)?;
+        }
+        if details.override_manual {
+            check_override(&join.user, &join.rights)?;
         }
         let present = self.read(|session| session.find(&join.user).cloned());
         join.nick_name = join.nick_name.or_else(|| directory.nick_name(&self.lease.name, &join.user));
         join.returns = present.is_some() || invitations.stands(self.lease.id.0, &join.user);
         let is_pair = self.read(|session| session.record().settings.kind == SessionKind::OneToOne);
-        if is_pair && !join.returns && !join.crisis && invitations.any_stands(self.lease.id.0) {
+        if is_pair && !join.returns && join.is_user() && invitations.any_stands(self.lease.id.0) {
             return Err(Status::permission_denied(format!(
                 "{:?} is a call to another user",
                 self.lease.name
@@ -54,14 +72,17 @@ impl Owned {
             }
             None => {}
         }
-        let (user, invitees) = (join.user.clone(), self.invitees(&join, invite)?);
+        let (user, named, invitees) = (join.user.clone(), !invite.is_empty(), self.invitees(&join, invite)?);
         let unreachable;
-        (join.invited, unreachable) = invitations.reach(&invitees, join.crisis);
+        (join.invited, unreachable) = self.reach(&invitees, join.crisis || details.override_manual);
         let id =
             self.admit(self.read(|session| session.plan_join(join, Time::now())).map_err(refused)?).await?;
         invitations.settle(self.lease.id.0, &user);
         if !invitees.is_empty() {
-            self.send_invitations(invitees, &user);
+            self.send_invitations(invitees, named, &user, details);
+        }
+        if user == RECORDER {
+            self.summons.answered();
         }
         Ok(v1::Negotiation { unreachable, ..self.answer(id).await? })
     }
@@ -69,7 +90,7 @@ impl Owned {
     /// A bad offer must not cost a user its present stay, so the relay sees its addresses first.
     async fn check_replacement(&self, join: &Join) -> Result<(), Status> {
         let plan = self.read(|session| session.plan_join(join.clone(), Time::now())).map_err(refused)?;
-        let reserved = self.shared.link.call(&self.lease, vec![plan.reserve()]).await;
+        let reserved = self.ask_relay(vec![plan.reserve()]).await;
         self.drive(|session, _| session.abandon(&plan));
         // The present stay's ports will be free.
         reserved
@@ -77,11 +98,17 @@ impl Owned {
             .or_else(|status| if status.code() == Code::ResourceExhausted { Ok(()) } else { Err(status) })
     }
 
-    pub(crate) async fn update(&self, stay: Stay, offer: String) -> Result<v1::Negotiation, Status> {
+    pub(crate) async fn update(
+        &self,
+        stay: Stay,
+        offer: String,
+        trunk: Option<u64>,
+    ) -> Result<v1::Negotiation, Status> {
         let _changing = self.changing.lock().await;
         let present = self.read(|session| stay.find(session)).ok_or_else(|| self.not_here(&stay.user))?;
-        if present.offer != offer {
-            self.admit(self.read(|session| session.plan_update(&present, offer)).map_err(refused)?).await?;
+        if (&present.offer, present.trunk) != (&offer, trunk) {
+            self.admit(self.read(|session| session.plan_update(&present, offer, trunk)).map_err(refused)?)
+                .await?;
         }
         self.answer(present.id).await
     }
@@ -120,7 +147,7 @@ impl Owned {
             _ => session.participants().values().cloned().collect(),
         });
         for participant in concerned.iter().filter(|participant| !participant.crisis) {
-            match self.shared.directory.rights(&self.lease.name, &participant.user) {
+            match self.rights(&participant.user) {
                 _ if self.read(Session::is_releasing) => break,
                 Ok(rights) if rights == participant.rights => {}
                 Ok(rights) => {
@@ -137,7 +164,7 @@ impl Owned {
         let _changing = self.changing.lock().await;
         for participant in self.read(|session| session.participants().values().cloned().collect::<Vec<_>>()) {
             let set = Command::Set(self.read(|session| session.party(&participant)));
-            match self.shared.link.call(&self.lease, vec![set]).await {
+            match self.ask_relay(vec![set]).await {
                 Err(status) if status.code() != Code::Unavailable => {
                     tracing::warn!(
                         session = self.lease.name,
@@ -172,7 +199,7 @@ impl Owned {
     async fn admit(&self, mut plan: Plan) -> Result<ParticipantId, Status> {
         let admitted = async {
             self.still_open()?;
-            plan.assign(&self.shared.link.call(&self.lease, vec![plan.reserve()]).await?.ports);
+            plan.assign(&self.ask_relay(vec![plan.reserve()]).await?.ports);
             self.commit(plan.clone()).await
         };
         let outcome = admitted.await.inspect_err(|_| self.drive(|session, _| session.abandon(&plan)));
@@ -188,12 +215,12 @@ impl Owned {
 
     /// With the relay away there is nothing to wait for: the rebuild will have the change.
     async fn let_relay_catch_up(&self) {
-        drop(self.shared.link.call(&self.lease, Vec::new()).await);
+        drop(self.ask_relay(Vec::new()).await);
     }
 
     /// Waits for the relay to catch up, so that the client's first packet finds its leg.
     async fn answer(&self, id: ParticipantId) -> Result<v1::Negotiation, Status> {
-        let caught_up = self.shared.link.call(&self.lease, Vec::new()).await;
+        let caught_up = self.ask_relay(Vec::new()).await;
         self.still_open()?;
         let media_ip = caught_up.and_then(|_| self.shared.link.media_ip())?;
         self.read(|session| {
@@ -206,6 +233,15 @@ impl Owned {
                 settings: Some((&session.record().settings).into()),
                 ringing: session.record().is_ringing(),
                 unreachable: Vec::new(),
+                unconfirmed: session.is_unconfirmed(),
+                trunk: participant.trunk.map(|_| {
+                    let own = self.shared.directory.user(&participant.user).and_then(|user| user.qoe);
+                    v1::negotiation::Trunk {
+                        optimised: session.record().is_optimised(),
+                        qoe: v1::QoeProfile::from(own.unwrap_or(session.record().settings.qoe)).into(),
+                        session: Some(view::session(session, [])),
+                    }
+                }),
             })
         })
     }

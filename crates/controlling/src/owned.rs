@@ -7,16 +7,17 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use talkburst_machines::controlling::{LeaveReason, Output, ReleaseReason, Session};
-use talkburst_machines::relay::Failure;
+use talkburst_machines::relay::{Command, Failure, Reply};
 use talkburst_machines::{ParticipantId, Time};
+use talkburst_service::relay::Link;
 use talkburst_store::{Error, Lease, Snapshot, Store};
 use tokio::sync::{Notify, watch};
 use tonic::Status;
 
 use crate::directory::Directory;
 use crate::invitations::Invitations;
-use crate::link::Link;
 use crate::membership::Stay;
+use crate::poc_box::Summons;
 use crate::view;
 use crate::watchers::{Endings, Watchers};
 
@@ -39,6 +40,7 @@ pub(crate) struct Owned {
     pub(crate) changing: tokio::sync::Mutex<()>,
     /// Never held across an await. Batches and events leave under it, which keeps them in order.
     state: Mutex<State>,
+    pub(crate) summons: Summons,
     deadline_moved: Notify,
     removal_due: Notify,
     revision: watch::Sender<u64>,
@@ -68,6 +70,7 @@ impl Owned {
                 unreachable: BTreeSet::new(),
                 displaced: false,
             }),
+            summons: Summons::default(),
             deadline_moved: Notify::new(),
             removal_due: Notify::new(),
             revision: watch::Sender::default(),
@@ -90,7 +93,7 @@ impl Owned {
         let result = action(session, now);
         let commands = session.take_commands();
         if !commands.is_empty() {
-            self.shared.link.send(&self.lease, commands);
+            self.shared.link.send((self.lease.id, self.lease.epoch), commands);
         }
         for output in session.take_outputs() {
             match output {
@@ -115,9 +118,14 @@ impl Owned {
         result
     }
 
+    /// Sends a batch, and waits until it has been carried out.
+    pub(crate) async fn ask_relay(&self, commands: Vec<Command>) -> Result<Reply, Status> {
+        self.shared.link.call((self.lease.id, self.lease.epoch), commands).await
+    }
+
     /// Puts the relay into the session's present state.
     pub(crate) fn rebuild(&self) {
-        self.read(|session| self.shared.link.send(&self.lease, session.rebuild()));
+        self.read(|session| self.shared.link.send((self.lease.id, self.lease.epoch), session.rebuild()));
     }
 
     pub(crate) fn handle_failure(&self, failure: &Failure) {
@@ -125,6 +133,7 @@ impl Owned {
             Failure::UnknownSession if self.read(Session::is_releasing) => {}
             Failure::UnknownSession => self.rebuild(),
             Failure::StaleEpoch => self.give_up(),
+            Failure::Talking => {}
             Failure::NoPort | Failure::Address(_) => {
                 self.state.lock().displaced = true;
                 self.removal_due.notify_one();
@@ -222,7 +231,7 @@ impl Owned {
                 if let Some(user) = self.read(|session| Some(session.participants().get(&id)?.user.clone())) {
                     drop(
                         self.leave(
-                            Stay { user, participant_id: id.0, session_id: 0 },
+                            Stay { user, participant_id: id.0, session_id: 0, trunk: 0 },
                             LeaveReason::Unreachable,
                         )
                         .await,

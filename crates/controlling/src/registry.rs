@@ -6,15 +6,16 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use talkburst_api::v1;
-use talkburst_machines::controlling::{ReleaseReason, Session, SessionRecord, Settings};
+use talkburst_machines::controlling::{RECORDER, ReleaseReason, Session, SessionRecord, Settings};
+use talkburst_machines::relay::Notice;
 use talkburst_machines::{SessionId, Time};
 use talkburst_service::Process;
+use talkburst_service::relay::{Link, Owner};
 use talkburst_store::{Error, Lease, Snapshot, Store};
 use tonic::Status;
 
 use crate::directory::Directory;
 use crate::invitations::Invitations;
-use crate::link::Link;
 use crate::owned::{Owned, STORE_RETRY, Shared, store_status};
 
 const MAX_SESSIONS: usize = 100_000;
@@ -36,6 +37,30 @@ struct Sessions {
 
 pub(crate) fn no_such_session(name: &str) -> Status {
     Status::not_found(format!("there is no session {name:?}"))
+}
+
+impl Owner for Registry {
+    fn link(&self) -> &Link {
+        &self.shared.link
+    }
+
+    async fn rebuild(&self) -> Result<(), Status> {
+        for owned in self.all() {
+            self.link().wait_for_room().await;
+            owned.rebuild();
+        }
+        Ok(())
+    }
+
+    fn handle_notice(&self, session: SessionId, notice: Notice) {
+        match (notice, self.by_id(session)) {
+            (Notice::Done { result: Err(failure), .. }, Some(owned)) => owned.handle_failure(&failure),
+            (Notice::Report(report), Some(owned)) => {
+                owned.drive(|session, now| session.handle_report(report, now))
+            }
+            _ => {}
+        }
+    }
 }
 
 impl Registry {
@@ -116,11 +141,13 @@ impl Registry {
             let outdated = |session: &Session| {
                 let group = self.shared.directory.group(name);
                 group.is_none_or(|group| {
-                    session.participants().is_empty() && group.settings != session.record().settings
+                    session.participants().values().all(|present| present.user == RECORDER)
+                        && group.settings != session.record().settings
                 })
             };
             owned.apply_directory(None).await?;
             self.release(&owned, outdated).await?;
+            owned.summon_recorder().await;
         }
         Ok(v1::EditDirectoryResponse {
             users_changed: change.users.len() as u32,

@@ -77,6 +77,8 @@ fn participant(session: &Session, record: &ParticipantRecord) -> v1::Participant
         join_time: Some(to_timestamp(record.joined)),
         legs: legs.collect(),
         crisis: record.crisis,
+        via_participating: record.trunk.is_some(),
+        poc_box: record.poc_box,
     }
 }
 
@@ -180,6 +182,7 @@ pub(crate) fn released(reason: ReleaseReason) -> session_event::Kind {
         ReleaseReason::Inactivity => Reason::Inactivity,
         ReleaseReason::Unanswered => Reason::Unanswered,
         ReleaseReason::Declined => Reason::Declined,
+        ReleaseReason::Busy => Reason::Busy,
         ReleaseReason::InitiatorLeft => Reason::InitiatorLeft,
         ReleaseReason::DispatcherLeft => Reason::DispatcherLeft,
         ReleaseReason::TooFewParticipants => Reason::TooFewParticipants,

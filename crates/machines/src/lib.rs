@@ -8,6 +8,7 @@
 pub mod client;
 pub mod controlling;
 mod ids;
+pub mod participating;
 mod qoe;
 mod reception;
 pub mod relay;

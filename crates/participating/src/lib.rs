@@ -1,30 +1,91 @@
 //! The Participating PoC Function as a service: the one API address that a caller needs.
 //!
-//! It passes each call to the Controlling Function, within the caller's deadline, and stays out of the media
-//! path (4.1.2).
+//! It passes each call on within the caller's deadline. It enters the media path only for a user who needs that or
+//! asks for it (4.1.2), and such a user has a [`subscriber`] here.
 
 #![forbid(unsafe_code)]
 
-mod methods;
+mod api;
+mod hub;
+mod subscriber;
 mod upstream;
 
-use talkburst_service::Process;
+use std::num::NonZeroU8;
+
+use talkburst_api::v1::{
+    self, participating_server::ParticipatingServer, recordings_server::RecordingsServer,
+};
+use talkburst_service::{Process, grpc};
 use tokio::net::TcpListener;
 
+use api::Api;
+use hub::Hub;
 use upstream::Upstream;
+
+const SERVICES: &[&str] = &[
+    v1::sessions_server::SERVICE_NAME,
+    v1::directory_server::SERVICE_NAME,
+    v1::participating_server::SERVICE_NAME,
+    v1::recordings_server::SERVICE_NAME,
+];
+const MAX_SIMULTANEOUS: NonZeroU8 = NonZeroU8::new(8).expect("8 is not 0");
+
+/// When it enters the media path.
+#[derive(Clone, Debug, clap::Args)]
+#[group(id = "participating")]
+pub struct Options {
+    /// How many sessions a user may have through the Participating Function, and how many pre-established ones
+    #[arg(long, env = "TALKBURST_MAX_SIMULTANEOUS", value_name = "N", default_value_t = MAX_SIMULTANEOUS)]
+    pub max_simultaneous: NonZeroU8,
+    /// Put the Participating Function in every user's media path
+    #[arg(long, env = "TALKBURST_ALWAYS_IN_PATH", value_parser = clap::builder::FalseyValueParser::new())]
+    pub always_in_path: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { max_simultaneous: MAX_SIMULTANEOUS, always_in_path: false }
+    }
+}
+
+/// The addresses of the services behind it.
+#[derive(Clone, Copy, Debug)]
+pub struct Peers<'a> {
+    /// The Controlling Function.
+    pub controlling: &'a str,
+    /// Its own relay, which may also be the Controlling Function's.
+    pub relay: Option<&'a str>,
+    /// The PoC Box.
+    pub recorder: Option<&'a str>,
+}
 
 /// Serves the public API on `listener` until the process stops.
 ///
-/// The process is ready while the Controlling Function at `controlling` is.
-pub fn start(controlling: &str, listener: TcpListener, process: &Process) -> anyhow::Result<()> {
-    let upstream = Upstream::new(controlling, process)?;
+/// The process is ready while the Controlling Function is, and the relay answers.
+pub fn start(
+    options: &Options,
+    peers: Peers<'_>,
+    listener: TcpListener,
+    process: &Process,
+) -> anyhow::Result<()> {
+    anyhow::ensure!(peers.relay.is_some() || !options.always_in_path, "--always-in-path needs --relay");
+    let controlling = Upstream::new("the Controlling Function", "--controlling", peers.controlling, process)?;
+    let recorder = peers
+        .recorder
+        .map(|address| Upstream::new("the PoC Box", "--recorder", address, process))
+        .transpose()?;
     let healthy = process.requires("the Controlling Function");
-    process.spawn_until_stop(upstream.clone().follow_health(healthy.clone()));
-    process.serve_grpc(
-        listener,
-        talkburst_api::routes(upstream),
-        talkburst_api::SERVICES,
-        talkburst_api::v1::DESCRIPTORS,
-        &[&healthy],
-    )
+    process.spawn_until_stop(controlling.clone().follow_health(healthy.clone()));
+    let mut hub = None;
+    if let Some(address) = peers.relay {
+        let (channel, attached) =
+            (grpc::channel("--relay", address)?, process.requires("the Participating Function's relay"));
+        let hub = hub.insert(Hub::new(options.clone(), controlling.clone(), address, process));
+        process.spawn_until_stop(talkburst_service::relay::keep_attached(hub.clone(), channel, attached));
+    }
+    let api = Api { controlling, recorder, hub };
+    let routes = talkburst_api::routes(api.clone())
+        .add_service(ParticipatingServer::new(api.clone()))
+        .add_service(RecordingsServer::new(api));
+    process.serve_grpc(listener, routes, SERVICES, v1::DESCRIPTORS, &[&healthy])
 }

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use talkburst_service::{CommonOptions, Process, listen};
 
-/// Talkburst's Participating Function: serves the public API
+/// Talkburst's Participating Function: serves the public API, and Pre-established and Simultaneous Sessions
 #[derive(clap::Parser)]
 #[command(version)]
 struct Arguments {
@@ -17,19 +17,34 @@ struct Arguments {
     /// The Controlling Function's --listen address
     #[arg(long, env = "TALKBURST_CONTROLLING", value_name = "ADDR", default_value = "127.0.0.1:7410")]
     controlling: String,
+    /// The --listen address of the relay that puts it in the media path [default: it stays out of that path]
+    #[arg(long, env = "TALKBURST_RELAY", value_name = "ADDR")]
+    relay: Option<String>,
+    /// The PoC Box's --listen address [default: there are no recordings to serve]
+    #[arg(long, env = "TALKBURST_RECORDER", value_name = "ADDR")]
+    recorder: Option<String>,
+    #[command(flatten)]
+    participating: talkburst_participating::Options,
     #[command(flatten)]
     common: CommonOptions,
 }
 
 fn main() -> ExitCode {
-    talkburst_service::main(async |Arguments { api, http, controlling, common }| {
-        common.start_logging();
-        let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
-        let listener = listen("--api", &api, common.insecure).await?;
-        let probes = listen("--http", &http, common.insecure).await?;
-        talkburst_participating::start(&controlling, listener, &process)?;
-        process.serve_http(probes);
-        tracing::info!(api, http, controlling, "participating started");
-        process.run_until(stop).await
-    })
+    talkburst_service::main(
+        async |Arguments { api, http, controlling, relay, recorder, participating, common }| {
+            common.start_logging();
+            let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
+            let listener = listen("--api", &api, common.insecure).await?;
+            let probes = listen("--http", &http, common.insecure).await?;
+            let peers = talkburst_participating::Peers {
+                controlling: &controlling,
+                relay: relay.as_deref(),
+                recorder: recorder.as_deref(),
+            };
+            talkburst_participating::start(&participating, peers, listener, &process)?;
+            process.serve_http(probes);
+            tracing::info!(api, http, controlling, "participating started");
+            process.run_until(stop).await
+        },
+    )
 }

@@ -1,10 +1,13 @@
-//! The way to the Controlling Function.
+//! The way to a service behind this one: the Controlling Function, or the PoC Box.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::Histogram;
+use talkburst_api::v1::{
+    directory_client::DirectoryClient, recordings_client::RecordingsClient, sessions_client::SessionsClient,
+};
 use talkburst_service::grpc::{self, Replies};
 use talkburst_service::{Process, Readiness};
 use tokio_stream::StreamExt;
@@ -14,24 +17,27 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+/// A little more than the Controlling Function allows itself.
+const CALL_TIME: Duration = Duration::from_secs(11);
 
 #[derive(Clone)]
 pub(crate) struct Upstream {
-    address: Arc<str>,
+    /// What and where it is, for errors.
+    name: Arc<str>,
     pub(crate) channel: Channel,
     process: Process,
     durations: Histogram<f64>,
 }
 
 impl Upstream {
-    pub(crate) fn new(address: &str, process: &Process) -> anyhow::Result<Self> {
+    pub(crate) fn new(what: &str, flag: &str, address: &str, process: &Process) -> anyhow::Result<Self> {
         let durations = (process.meter().f64_histogram("talkburst.api.call.duration"))
             .with_description("Time to answer an API call, by method and status")
             .with_unit("s")
             .with_boundaries(vec![0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])
             .build();
-        let channel = grpc::channel("--controlling", address)?;
-        Ok(Self { address: address.into(), channel, process: process.clone(), durations })
+        let channel = grpc::channel(flag, address)?;
+        Ok(Self { name: format!("{what} at {address}").into(), channel, process: process.clone(), durations })
     }
 
     /// Makes `call` with the caller's message, and none of its metadata.
@@ -50,6 +56,27 @@ impl Upstream {
         result.map(|response| Response::new(response.into_inner()))
     }
 
+    /// Makes a call of this service's own.
+    pub(crate) async fn call<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Status> {
+        let answered = async { call.await.map(Response::into_inner).map_err(|status| self.explain(status)) };
+        grpc::within(CALL_TIME, answered).await
+    }
+
+    pub(crate) fn sessions(&self) -> SessionsClient<Channel> {
+        SessionsClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
+    }
+
+    pub(crate) fn directory(&self) -> DirectoryClient<Channel> {
+        DirectoryClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
+    }
+
+    pub(crate) fn recordings(&self) -> RecordingsClient<Channel> {
+        RecordingsClient::new(self.channel.clone())
+    }
+
     pub(crate) fn relay_stream<T: Send + 'static>(&self, replies: Streaming<T>) -> Replies<T> {
         let upstream = self.clone();
         self.process.until_stop(replies.map(move |reply| reply.map_err(|status| upstream.explain(status))))
@@ -61,7 +88,7 @@ impl Upstream {
             return Status::new(status.code(), status.message());
         }
         let cause = grpc::cause(&status);
-        Status::unavailable(format!("cannot reach the Controlling Function at {}: {cause}", self.address))
+        Status::unavailable(format!("cannot reach {}: {cause}", self.name))
     }
 
     pub(crate) async fn follow_health(self, readiness: Readiness) {
@@ -74,7 +101,7 @@ impl Upstream {
                 }
             }
             if readiness.set(false) {
-                tracing::warn!("waiting for the Controlling Function at {}", self.address);
+                tracing::warn!("waiting for {}", self.name);
             }
             tokio::time::sleep(RETRY_INTERVAL).await;
         }

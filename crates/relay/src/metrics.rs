@@ -16,7 +16,7 @@ pub(crate) enum Dropped {
     OwnerBehind,
 }
 
-const REASONS: [(Dropped, &str); 10] = [
+const REASONS: [(Dropped, &str); 11] = [
     (Dropped::Switch(Counter::Stranger), "unknown_source"),
     (Dropped::Switch(Counter::Malformed), "malformed"),
     (Dropped::Switch(Counter::PayloadType), "payload_type"),
@@ -24,6 +24,7 @@ const REASONS: [(Dropped, &str); 10] = [
     (Dropped::Switch(Counter::Late), "late"),
     (Dropped::Switch(Counter::BufferFull), "buffer_full"),
     (Dropped::Switch(Counter::Congestion), "congestion"),
+    (Dropped::Switch(Counter::Unselected), "other_session"),
     (Dropped::TooLarge, "too_large"),
     (Dropped::SendFailed, "send_failed"),
     (Dropped::OwnerBehind, "owner_behind"),

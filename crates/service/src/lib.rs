@@ -6,6 +6,7 @@ pub mod config;
 pub mod grpc;
 mod http;
 mod process;
+pub mod relay;
 pub mod text;
 
 pub use process::{CommonOptions, Process, Readiness, listen, main, stop_signal};

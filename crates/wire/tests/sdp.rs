@@ -9,7 +9,7 @@ use talkburst_wire::sdp::{BoundStream, Description, Media, Origin, StreamId};
 use talkburst_wire::{Codec, PayloadType};
 
 const OFFER: &str = "v=0\r\no=- 1 1 IN IP4 192.0.2.1\r\ns=-\r\nc=IN IP4 192.0.2.1\r\nt=0 0\r\n\
-    m=application 4002 udp TBCP\r\na=fmtp:TBCP Queuing=1; priority=2 ; timestamp=1; poc_lock=1\r\n\
+    m=application 4002 udp TBCP\r\na=fmtp:TBCP Queuing=1; priority=2 ; timestamp=1; x_vendor=1\r\n\
     a=floorid:0 m-stream: 3 4\r\n\
     m=video 5000 RTP/AVP 99\r\na=rtpmap:99 H264/90000\r\na=label:4\r\n\
     m=audio 4000 RTP/AVP 101 106 8\r\na=rtpmap:101 telephone-event/8000\r\na=rtpmap:106 amr/8000/1\r\n\

@@ -38,12 +38,13 @@ pub fn uri(user: &str) -> String {
     format!("sip:{user}@example.com")
 }
 
-/// Makes one call of the `Sessions` service, without retries.
+/// Makes one call, without retries: of the `Sessions` service, unless another is named.
 macro_rules! rpc {
-    ($server:expr, $method:ident, $request:ident { $($field:ident: $value:expr),* $(,)? }) => {{
+    ($server:expr, $method:ident, $($request:tt)*) => { rpc!($server, sessions.$method, $($request)*) };
+    ($server:expr, $service:ident.$method:ident, $request:ident { $($field:ident: $value:expr),* $(,)? }) => {{
         #[allow(clippy::needless_update)]
         let request = talkburst_client::v1::$request { $($field: $value.into(),)* ..Default::default() };
-        $crate::support::block_on(async { $server.client.sessions().$method(request).await }).map(tonic::Response::into_inner)
+        $crate::support::block_on(async { $server.client.$service().$method(request).await }).map(tonic::Response::into_inner)
     }};
 }
 pub(crate) use rpc;

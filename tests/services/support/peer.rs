@@ -1,9 +1,12 @@
 //! A scripted client: it sends what a test says, whatever the rules.
 
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::Mutex;
 
+use talkburst_client::v1::AnswerMode;
 use talkburst_wire::mbcp::{
-    self, Dialect, Granted, Message, Priority, QueuePosition, Request, Sender, Taken,
+    self, AckReason, Acknowledgement, Connect, Dialect, Granted, Message, Priority, QueuePosition, Request,
+    Sender, Taken,
 };
 use talkburst_wire::sdp::Description;
 use talkburst_wire::{PayloadType, SequenceNumber, Ssrc, rtp};
@@ -26,6 +29,7 @@ pub struct Peer {
     pub audio: String,
     /// Its `a=fmtp:TBCP` value.
     pub parameters: String,
+    acknowledged: Mutex<Option<Message>>,
 }
 
 pub fn socket() -> UdpSocket {
@@ -66,6 +70,7 @@ impl Peer {
             answer: String::new(),
             audio: "a=rtpmap:97 AMR/8000\na=fmtp:97 octet-align=1".to_owned(),
             parameters: parameters.to_owned(),
+            acknowledged: Mutex::default(),
         }
     }
 
@@ -85,6 +90,55 @@ impl Peer {
             JoinSessionRequest { name: session, user: &self.user, offer: self.offer() }
         );
         joined.map(|joined| self.accept(joined.answer))
+    }
+
+    /// Joins an idle floor with the Participating Function in the path.
+    #[track_caller]
+    pub fn join_via(mut self, server: &Server, session: &str) -> Self {
+        let (user, offer) = (&self.user, self.offer());
+        let joined = rpc!(
+            server,
+            join_session,
+            JoinSessionRequest { name: session, user: user, offer: offer, via_participating: true }
+        );
+        self.accept(joined.unwrap().answer);
+        self.expect_idle();
+        self
+    }
+
+    /// Returns the id of its Pre-established Session.
+    #[track_caller]
+    pub fn pre_establish(&mut self, server: &Server, mode: AnswerMode) -> u64 {
+        let (user, offer) = (&self.user, self.offer());
+        let made = rpc!(
+            server,
+            participating.create_pre_established,
+            CreatePreEstablishedRequest { user: user, offer: offer, answer_mode: mode }
+        );
+        let made = made.unwrap();
+        self.accept(made.answer);
+        made.id
+    }
+
+    /// The next message must be Connect, and gets this answer. Its repeats are passed over from then on.
+    #[track_caller]
+    pub fn expect_connect(&self, reason: AckReason) -> Connect {
+        let connect = next!(self, Message::Connect(connect) => connect);
+        self.acknowledge(Message::Connect(connect.clone()), reason);
+        *connect
+    }
+
+    /// The same for Disconnect. Returns its reason.
+    #[track_caller]
+    pub fn expect_disconnect(&self) -> String {
+        let reason = next!(self, Message::Disconnect { reason } => reason);
+        self.acknowledge(Message::Disconnect { reason: reason.clone() }, AckReason::ACCEPTED);
+        reason.unwrap_or_default()
+    }
+
+    pub fn acknowledge(&self, message: Message, reason: AckReason) {
+        self.send(&Message::Acknowledgement(Acknowledgement { subtype: message.subtype(), reason }));
+        *self.acknowledged.lock().unwrap() = Some(message);
     }
 
     pub fn update(&mut self, server: &Server, session: &str) -> Result<(), Status> {
@@ -181,7 +235,10 @@ impl Peer {
         loop {
             if let Some(message) = mbcp::decode(&receive(&self.floor), Sender::Server, self.dialect()).next()
             {
-                return message.unwrap().1;
+                let message = message.unwrap().1;
+                if self.acknowledged.lock().unwrap().as_ref() != Some(&message) {
+                    return message;
+                }
             }
         }
     }

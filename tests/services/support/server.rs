@@ -60,7 +60,11 @@ pub struct Service {
 
 impl Service {
     pub fn start(name: &str, ip: IpAddr, arguments: &[&str]) -> Self {
-        let (mut command, http) = (binary(name), free_address(ip));
+        Self::run(binary(name), ip, arguments)
+    }
+
+    fn run(mut command: Command, ip: IpAddr, arguments: &[&str]) -> Self {
+        let http = free_address(ip);
         command.args(arguments).args(["--http", &http]);
         Self { process: Running::start(&mut command), command, http }
     }
@@ -102,7 +106,13 @@ pub struct Server {
     /// The one process, or else the relay, controlling and participating.
     pub services: Vec<Service>,
     pub redis: Option<Redis>,
+    controlling: String,
+    recorder: String,
     folder: TempDir,
+}
+
+fn in_path() -> &'static [&'static str] {
+    if crate::IN_PATH { &["--always-in-path"] } else { &[] }
 }
 
 pub const RELAY: usize = 0;
@@ -118,14 +128,17 @@ impl Server {
         let ip = own_ip();
         let (api, media_ip) = (free_address(ip), ip.to_string());
         let default = if flags.contains(&"--media-ip") { &[][..] } else { &["--media-ip", &media_ip] };
-        let service = Service::start("talkburst", ip, &[&["up", "--api", &api], default, flags].concat());
-        Self::ready(api, vec![service], None)
+        let folder = TempDir::new().unwrap();
+        let recordings = folder.path().join("recordings");
+        let own = ["up", "--api", &api, "--recordings", recordings.to_str().unwrap()];
+        let service = Service::start("talkburst", ip, &[&own, default, flags, in_path()].concat());
+        Self::ready(api, vec![service], None, folder)
     }
 
     /// The three binaries as separate processes, with Redis.
     pub fn separate() -> Self {
         let (ip, redis) = (own_ip(), Redis::start());
-        let [api, controlling, relay] = [(); 3].map(|()| free_address(ip));
+        let [api, controlling, relay, recorder] = [(); 4].map(|()| free_address(ip));
         let services = vec![
             Service::start("talkburst-relay", ip, &["--listen", &relay, "--media-ip", &ip.to_string()]),
             Service::start(
@@ -133,14 +146,68 @@ impl Server {
                 ip,
                 &["--listen", &controlling, "--relay", &relay, "--redis", &redis.url],
             ),
-            Service::start("talkburst-participating", ip, &["--api", &api, "--controlling", &controlling]),
+            Service::start(
+                "talkburst-participating",
+                ip,
+                &[
+                    &[
+                        "--api",
+                        &api,
+                        "--controlling",
+                        &controlling,
+                        "--relay",
+                        &relay,
+                        "--recorder",
+                        &recorder,
+                    ],
+                    in_path(),
+                ]
+                .concat(),
+            ),
         ];
-        Self::ready(api, services, Some(redis))
+        Self { controlling, recorder, ..Self::ready(api, services, Some(redis), TempDir::new().unwrap()) }
     }
 
-    fn ready(api: String, services: Vec<Service>, redis: Option<Redis>) -> Self {
+    /// Another Participating Function of [`separate`](Self::separate) binaries, with a relay of its own.
+    pub fn another_participating(&self, relay_flags: &[&str]) -> Self {
+        let ip = own_ip();
+        let [api, relay] = [(); 2].map(|()| free_address(ip));
+        let services = vec![
+            Service::start(
+                "talkburst-relay",
+                ip,
+                &[&["--listen", &relay, "--media-ip", &ip.to_string()], relay_flags].concat(),
+            ),
+            Service::start(
+                "talkburst-participating",
+                ip,
+                &["--api", &api, "--controlling", &self.controlling, "--relay", &relay, "--always-in-path"],
+            ),
+        ];
+        Self::ready(api, services, None, TempDir::new().unwrap())
+    }
+
+    /// Runs the PoC Box of [`separate`](Self::separate) binaries, by a command that ends with its path.
+    pub fn recorder(&self, mut command: Command, flags: &[&str]) -> Service {
+        command
+            .args(["--api", &self.api, "--listen", &self.recorder, "--recordings"])
+            .arg(self.path("recordings"));
+        let service = Service::run(command, own_ip(), flags);
+        service.wait_ready();
+        service
+    }
+
+    fn ready(api: String, services: Vec<Service>, redis: Option<Redis>, folder: TempDir) -> Self {
         let client = block_on(async { Client::new(&api).unwrap() });
-        let server = Self { api, client, services, redis, folder: TempDir::new().unwrap() };
+        let server = Self {
+            api,
+            client,
+            services,
+            redis,
+            folder,
+            controlling: String::new(),
+            recorder: String::new(),
+        };
         server.wait_ready();
         server
     }

@@ -128,7 +128,8 @@ impl FloorModel {
             || talker.crisis
             || is_dispatcher(&talker.user)
             || is_dispatcher(&uri(&to.name));
-        let listens = server.session.participants().get(&to.id).is_some_and(|listener| listener.crisis);
+        // Nor is it known any more whether a listener who has just left was an alert.
+        let listens = server.session.participants().get(&to.id).is_none_or(|listener| listener.crisis);
         assert!(to.id != from && (reaches || listens), "PERMISSION: {} heard {}", to.name, talker.user);
     }
 }

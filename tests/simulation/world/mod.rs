@@ -3,10 +3,10 @@
 mod client;
 mod invariants;
 mod server;
-mod trace;
+pub mod trace;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use talkburst_machines::client::FloorRequest;
@@ -16,8 +16,9 @@ use talkburst_wire::mbcp::{Priority, Sender};
 use talkburst_wire::sdp::StreamId;
 
 pub use client::Client;
-pub use server::{RELAY_IP, Server};
+pub use server::{Outside, RELAY_IP, Server};
 
+pub const CLIENT_IP: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
 pub const SPEECH: StreamId = StreamId::SPEECH;
 pub const PLAIN: &str = "multimedia=1";
 pub const QUEUING: &str = "queuing=1;tb_priority=3;multimedia=1";
@@ -48,6 +49,24 @@ pub struct World {
     invariants: invariants::Invariants,
     checked: usize,
     joins: u16,
+}
+
+/// Loses and duplicates so many datagrams in a hundred, and delays each by up to `delay` milliseconds.
+pub fn bad_network(mut random: fastrand::Rng, (loss, duplication, delay): (u8, u8, u64)) -> Network {
+    Box::new(move |_| {
+        let copies =
+            if random.u8(..100) < loss { 0 } else { 1 + usize::from(random.u8(..100) < duplication) };
+        (0..copies).map(|_| ms(random.u64(0..=delay))).collect()
+    })
+}
+
+/// Loses the next `count` datagrams whose line starts with `line`, and no others.
+pub fn losing(line: &'static str, mut count: usize) -> Network {
+    Box::new(move |sent| {
+        let lost = count > 0 && sent.starts_with(line);
+        count -= usize::from(lost);
+        if lost { Vec::new() } else { vec![Duration::ZERO] }
+    })
 }
 
 /// Default settings with these timers, as in `t1=4s t2=1s`. Idle is not repeated unless T7 is among them.
@@ -106,7 +125,7 @@ impl World {
 
     pub fn join_as(&mut self, name: &str, parameters: &str, join: Join) -> &mut Self {
         self.joins += 1;
-        let address = SocketAddr::from(([192, 0, 2, 2], self.joins));
+        let address = SocketAddr::new(CLIENT_IP, self.joins);
         let (user, offer) = (uri(name), self.offer(address, parameters, "sendrecv"));
         let plan =
             self.server.session.plan_join(Join { user: user.clone(), offer, ..join }, self.now).unwrap();
@@ -121,7 +140,8 @@ impl World {
         let (address, parameters) = (*address, parameters.clone());
         let offer = self.offer(address, &parameters, if on { "sendonly" } else { "sendrecv" });
         let session = &self.server.session;
-        self.server.commit(session.plan_update(session.find(&uri(name)).unwrap(), offer).unwrap(), self.now);
+        self.server
+            .commit(session.plan_update(session.find(&uri(name)).unwrap(), offer, None).unwrap(), self.now);
         self.tell_clients()
     }
 
@@ -199,13 +219,8 @@ impl World {
         self.act(name, |client, now| client.endpoint.release(SPEECH, now))
     }
 
-    /// Loses the next `count` datagrams whose line starts with `line`, and no others.
-    pub fn lose(&mut self, line: &'static str, mut count: usize) -> &mut Self {
-        self.network = Box::new(move |sent| {
-            let lost = count > 0 && sent.starts_with(line);
-            count -= usize::from(lost);
-            if lost { Vec::new() } else { vec![Duration::ZERO] }
-        });
+    pub fn lose(&mut self, line: &'static str, count: usize) -> &mut Self {
+        self.network = losing(line, count);
         self
     }
 

@@ -13,11 +13,11 @@ use talkburst_machines::{SessionId, Time};
 use super::Datagram;
 
 pub const RELAY_IP: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
-const FIRST_PORT: u16 = 20_000;
 
 pub struct Server {
     pub session: Session,
     pub switch: Switch,
+    first_port: u16,
     /// How long the link takes, each way.
     pub link_delay: Duration,
     batches: VecDeque<(Time, Vec<Command>)>,
@@ -26,15 +26,22 @@ pub struct Server {
     pub outputs: Vec<Output>,
 }
 
-#[derive(Default)]
-struct Outside {
-    sent: Vec<Datagram>,
-    notices: Vec<Notice>,
+/// What a switch whose first port is at `first` has done.
+pub struct Outside {
+    first: SocketAddr,
+    pub sent: Vec<Datagram>,
+    pub notices: Vec<Notice>,
+}
+
+impl Outside {
+    pub fn new(first: SocketAddr) -> Self {
+        Self { first, sent: Vec::new(), notices: Vec::new() }
+    }
 }
 
 impl Wire for Outside {
     fn send(&mut self, socket: Socket, datagram: &[u8], to: impl Iterator<Item = SocketAddr>) {
-        let from = SocketAddr::new(RELAY_IP, FIRST_PORT + socket.0);
+        let from = SocketAddr::new(self.first.ip(), self.first.port() + socket.0);
         self.sent.extend(to.map(|to| Datagram { from, to, bytes: datagram.to_vec() }));
     }
 
@@ -47,9 +54,16 @@ impl Wire for Outside {
 
 impl Server {
     pub fn new(settings: Settings, now: Time) -> Self {
-        let record = SessionRecord::new("crew".into(), settings, (1, 1), now);
-        let ports = u32::from(FIRST_PORT)..u32::from(FIRST_PORT) + 8;
+        Self::numbered(0, settings, now)
+    }
+
+    /// Session `number` has the ports from 20,000 + 100 × `number`, and that plus one as its id.
+    pub fn numbered(number: u16, settings: Settings, now: Time) -> Self {
+        let record = SessionRecord::new("crew".into(), settings, (u64::from(number) + 1, 1), now);
+        let first_port = 20_000 + 100 * number;
+        let ports = u32::from(first_port)..u32::from(first_port) + 8;
         let mut server = Self {
+            first_port,
             session: Session::new(record, Vec::new(), BTreeMap::new(), now),
             switch: Switch::new(RELAY_IP, ports.clone(), ports),
             link_delay: Duration::ZERO,
@@ -127,14 +141,14 @@ impl Server {
     }
 
     fn relay(&mut self, now: Time, action: impl FnOnce(&mut Switch, &mut Outside)) {
-        let mut outside = Outside::default();
+        let mut outside = Outside::new((RELAY_IP, self.first_port).into());
         action(&mut self.switch, &mut outside);
         self.sent.append(&mut outside.sent);
         self.notices.extend(outside.notices.into_iter().map(|notice| (now + self.link_delay, notice)));
     }
 
     pub fn receive(&mut self, Datagram { from, to, mut bytes }: Datagram, now: Time) {
-        let socket = Socket(to.port() - FIRST_PORT);
+        let socket = Socket(to.port() - self.first_port);
         self.relay(now, |switch, outside| switch.handle_datagram(socket, from, &mut bytes, now, outside));
     }
 

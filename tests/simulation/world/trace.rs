@@ -5,11 +5,11 @@ use talkburst_wire::rtcp;
 
 use super::Datagram;
 
-/// Media uses the relay's even ports.
+/// Media uses a relay's even ports.
 pub fn is_rtp(datagram: &Datagram) -> bool {
     [datagram.from, datagram.to]
         .iter()
-        .any(|address| address.ip() == super::RELAY_IP && address.port().is_multiple_of(2))
+        .any(|address| address.ip() != super::CLIENT_IP && address.port().is_multiple_of(2))
 }
 
 pub fn describe(datagram: &Datagram, from: Sender, dialect: Dialect) -> String {

@@ -22,7 +22,7 @@ const FRAME: Duration = Duration::from_millis(20);
 const MAX_VIDEO_PAYLOAD: usize = 1200;
 const OPUS_BITS_PER_SECOND: i32 = 24_000;
 
-/// A WAV or AMR file of up to an hour and 512 MiB, in memory, perhaps with video. Clones share it.
+/// A WAV, Ogg Opus or AMR file of up to an hour and 512 MiB, in memory, perhaps with video. Clones share it.
 #[derive(Clone, Debug)]
 pub struct Clip {
     path: PathBuf,
@@ -51,8 +51,12 @@ impl Clip {
                 .map_err(|error| error.to_string())
         } else if bytes.get(8..12) == Some(b"WAVE") {
             wav::read(bytes, MAX_SECONDS).map(Content::Sound)
+        } else if bytes.starts_with(b"OggS") {
+            super::ogg::read(&bytes, MAX_SECONDS)
+                .map(Content::Sound)
+                .map_err(|error| format!("cannot read it as Ogg Opus: {error}"))
         } else {
-            Err("it is neither a WAV nor an AMR file".to_owned())
+            Err("it is not a WAV, Opus or AMR file".to_owned())
         };
         let clip = Self {
             path: name.to_owned(),

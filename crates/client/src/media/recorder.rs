@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use talkburst_wire::Ssrc;
 
@@ -18,12 +18,14 @@ const LINGER: Duration = Duration::from_millis(200);
 const SILENCE: Duration = Duration::from_secs(6);
 /// How far filled gaps may take a file ahead of the clock. False timestamps then cannot fill a disk.
 const MAX_LEAD: Duration = Duration::from_secs(10);
+/// How long written media may stay in memory.
+const FLUSH_INTERVAL: Duration = Duration::from_millis(250);
 /// The most files open at once.
 const MAX_TRACKS: usize = 32;
 /// The most characters of a talker's name in a file's.
 const MAX_NAME: usize = 40;
 
-/// A finished file.
+/// One file.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Recording {
@@ -33,6 +35,8 @@ pub struct Recording {
     pub talker: Option<Talker>,
     /// Which stream it holds.
     pub stream: StreamId,
+    /// When its first packet came.
+    pub started: SystemTime,
     /// How long it plays.
     pub duration: Duration,
     /// How many packets it holds.
@@ -41,7 +45,8 @@ pub struct Recording {
     pub lost: u64,
 }
 
-/// Writes bursts into a folder as `0001-Ann.wav`, and so on. It never overwrites a file.
+/// Writes bursts into a folder as `0001-Ann.wav`, and so on. It never overwrites a file, and an open file
+/// plays up to less than a second ago.
 ///
 /// Give it every event, call [`poll`](Self::poll) after each and at [`deadline`](Self::deadline), and end with
 /// [`finish`](Self::finish).
@@ -67,6 +72,7 @@ struct Track {
     ticks: u64,
     started: Instant,
     closes: Instant,
+    flushes: Instant,
     /// The floor has moved on.
     ended: bool,
 }
@@ -114,13 +120,23 @@ impl Recorder {
         Ok(())
     }
 
-    /// When a file is next due to be closed.
+    /// The files that are being written.
+    pub fn open_files(&self) -> impl Iterator<Item = &Recording> {
+        self.tracks.iter().map(|track| &track.recording)
+    }
+
+    /// When a file is next due to be flushed or closed.
     pub fn deadline(&self) -> Option<Instant> {
-        self.tracks.iter().map(|track| track.closes).min()
+        self.tracks.iter().map(|track| track.closes.min(track.flushes)).min()
     }
 
     /// Closes the files of the bursts that are over.
     pub fn poll(&mut self, now: Instant) -> Result<Vec<Recording>, Error> {
+        for track in self.tracks.iter_mut().filter(|track| track.flushes <= now) {
+            track.flushes = now + FLUSH_INTERVAL;
+            let flushed = track.write(false, now).and_then(|()| track.sink.flush());
+            flushed.map_err(|error| Error::file(&track.recording.path, error))?;
+        }
         self.tracks.extract_if(.., |track| track.closes <= now).map(|track| track.finish(now)).collect()
     }
 
@@ -162,7 +178,7 @@ impl Recorder {
         if !track.ended {
             track.closes = now + SILENCE;
         }
-        track.reorder.push(media.header.sequence, media.clone());
+        track.reorder.push(media.header.sequence, media.clone(), now);
         track.write(false, now).map_err(|error| Error::file(&track.recording.path, error))
     }
 
@@ -199,6 +215,7 @@ impl Recorder {
                 path,
                 talker,
                 stream: media.stream,
+                started: SystemTime::now(),
                 duration: Duration::ZERO,
                 packets: 0,
                 lost: 0,
@@ -208,6 +225,7 @@ impl Recorder {
             ticks: 0,
             started: now,
             closes: now + SILENCE,
+            flushes: now + FLUSH_INTERVAL,
             ended: false,
         })
     }
@@ -217,7 +235,7 @@ impl Track {
     fn write(&mut self, ending: bool, now: Instant) -> io::Result<()> {
         let rate = f64::from(self.codec.clock_rate());
         let room = ((now.saturating_duration_since(self.started) + MAX_LEAD).as_secs_f64() * rate) as u64;
-        while let Some((media, lost)) = self.reorder.pop(ending) {
+        while let Some((media, lost)) = self.reorder.pop(ending, now) {
             // Timestamps show silence that was never sent, as well as loss.
             let timestamp = media.header.timestamp;
             let gap = self.next_timestamp.map_or(0, |expected| timestamp.wrapping_sub(expected));

@@ -13,6 +13,9 @@ use crate::Codec;
 /// An Opus packet of 20 ms with an empty frame, which a decoder conceals (RFC 7845 section 4.1).
 const OPUS_GAP: (&[u8], u32) = (&[0xf8], 960);
 
+/// Only a full page reaches the file. This many octets are a quarter of a second at the lowest bit rate.
+const OPUS_PAGE: usize = 180;
+
 pub(super) enum Sink {
     G711(hound::WavWriter<BufWriter<File>>, fn(u8) -> i16),
     Opus(Box<OggOpusWriter<BufWriter<File>>>),
@@ -47,7 +50,9 @@ impl Sink {
         Ok(match codec.name() {
             "OPUS" => {
                 let writer = OpusHead::new(1, 48_000).and_then(|head| OggOpusWriter::new(file, head));
-                Self::Opus(Box::new(writer.map_err(io::Error::other)?))
+                let mut writer = writer.map_err(io::Error::other)?;
+                writer.set_page_target(OPUS_PAGE);
+                Self::Opus(Box::new(writer))
             }
             "H264" => Self::H264(file, h264::Depacketizer::default()),
             name @ ("EVRC" | "EVRC0") => {
@@ -126,6 +131,17 @@ impl Sink {
             // A picture lasts until the next.
             Self::H264(..) => Ok(ticks),
             Self::Raw(..) => Ok(0),
+        }
+    }
+
+    /// Makes the file playable as far as it goes, in case this process is killed.
+    pub(super) fn flush(&mut self) -> io::Result<()> {
+        match self {
+            Self::G711(writer, _) => writer.flush().map_err(io::Error::other),
+            Self::Opus(writer) => writer.get_mut().map_or(Ok(()), Write::flush),
+            Self::Amr(file, ..) | Self::Evrc(file, _) | Self::H264(file, _) | Self::Raw(file, _) => {
+                file.flush()
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use talkburst_api::v1::{self, sessions_server::Sessions};
 use talkburst_api::{check, read};
 use talkburst_machines::FloorId;
-use talkburst_machines::controlling::{Join, LeaveReason, Settings};
+use talkburst_machines::controlling::{Join, LeaveReason, RECORDER, Settings};
 use talkburst_machines::relay::Command;
 use talkburst_service::grpc::Replies;
 use tokio_stream::StreamExt;
@@ -78,11 +78,7 @@ impl Sessions for Api {
 
     async fn get_session(&self, request: Request<v1::GetSessionRequest>) -> Reply<v1::Session> {
         let owned = self.0.find(&request.get_ref().name)?;
-        let measured = tokio::time::timeout(
-            MEASURING_TIME,
-            owned.shared.link.call(&owned.lease, vec![Command::Measure]),
-        )
-        .await;
+        let measured = tokio::time::timeout(MEASURING_TIME, owned.ask_relay(vec![Command::Measure])).await;
         let mut session = owned.read(|session| view::session(session, session.participants().values()));
         measured
             .into_iter()
@@ -136,8 +132,18 @@ impl Sessions for Api {
                 dispatcher,
                 crisis,
                 session_id,
+                details,
+                poc_box,
+                trunk,
+                via_participating: _,
+                pre_established_id: _,
             } = request;
+            let details = details.unwrap_or_default();
+            check::details(&details)?;
             check::user(&user)?;
+            if user == RECORDER && !poc_box {
+                return Err(Status::invalid_argument(format!("{RECORDER} is the PoC Box's own address")));
+            }
             check::nick_name(&nick_name)?;
             let nick_name = Some(nick_name).filter(|nick_name| !nick_name.is_empty());
             let join = Join {
@@ -148,10 +154,12 @@ impl Sessions for Api {
                 offer,
                 dispatcher,
                 crisis,
+                poc_box,
+                trunk: Some(trunk).filter(|&trunk| trunk != 0),
                 ..Join::default()
             };
             let Some(group) = registry.shared.directory.group(&name).filter(|_| session_id == 0) else {
-                return registry.find_exactly(&name, session_id)?.join(join, invite).await;
+                return registry.find_exactly(&name, session_id)?.join(join, invite, details).await;
             };
             if !crisis {
                 registry.shared.directory.rights(&name, &join.user)?;
@@ -162,7 +170,7 @@ impl Sessions for Api {
             };
             // A group always has a next session.
             let ended = || Status::unavailable(format!("the session of {name:?} has just ended; try again"));
-            unless_gone(owned.join(join, invite).await)?.ok_or_else(ended)
+            unless_gone(owned.join(join, invite, details).await)?.ok_or_else(ended)
         })
         .await
     }
@@ -172,9 +180,17 @@ impl Sessions for Api {
         request: Request<v1::UpdateParticipantRequest>,
     ) -> Reply<v1::Negotiation> {
         self.change(request, |registry, request| async move {
-            let v1::UpdateParticipantRequest { name, user, offer, participant_id, session_id } = request;
+            let v1::UpdateParticipantRequest { name, user, offer, participant_id, session_id, trunk } =
+                request;
             check::user(&user)?;
-            registry.find(&name)?.update(Stay { user, participant_id, session_id }, offer).await
+            registry
+                .find(&name)?
+                .update(
+                    Stay { user, participant_id, session_id, trunk: 0 },
+                    offer,
+                    Some(trunk).filter(|&trunk| trunk != 0),
+                )
+                .await
         })
         .await
     }
@@ -184,11 +200,13 @@ impl Sessions for Api {
         request: Request<v1::LeaveSessionRequest>,
     ) -> Reply<v1::LeaveSessionResponse> {
         self.change(request, |registry, request| async move {
-            let v1::LeaveSessionRequest { name, user, participant_id, session_id } = request;
+            let v1::LeaveSessionRequest { name, user, participant_id, session_id, trunk } = request;
             check::user(&user)?;
             let left = match unless_gone(registry.find(&name))? {
                 Some(owned) => {
-                    owned.leave(Stay { user, participant_id, session_id }, LeaveReason::Requested).await?
+                    owned
+                        .leave(Stay { user, participant_id, session_id, trunk }, LeaveReason::Requested)
+                        .await?
                 }
                 None => false,
             };
@@ -241,12 +259,19 @@ impl Sessions for Api {
     }
 
     async fn invite_users(&self, request: Request<v1::InviteUsersRequest>) -> Reply<v1::InviteUsersResponse> {
-        self.change(request, |registry, v1::InviteUsersRequest { name, users, inviter }| async move {
-            if !inviter.is_empty() {
-                check::user(&inviter)?;
-            }
-            Ok(v1::InviteUsersResponse { unreachable: registry.find(&name)?.invite(users, &inviter).await? })
-        })
+        self.change(
+            request,
+            |registry, v1::InviteUsersRequest { name, users, inviter, details }| async move {
+                let details = details.unwrap_or_default();
+                check::details(&details)?;
+                if !inviter.is_empty() {
+                    check::user(&inviter)?;
+                }
+                Ok(v1::InviteUsersResponse {
+                    unreachable: registry.find(&name)?.invite(users, &inviter, details).await?,
+                })
+            },
+        )
         .await
     }
 
@@ -254,9 +279,19 @@ impl Sessions for Api {
         &self,
         request: Request<v1::WatchInvitationsRequest>,
     ) -> Reply<Self::WatchInvitationsStream> {
-        let v1::WatchInvitationsRequest { user, automatic } = request.into_inner();
-        check::user(&user)?;
-        let events = ReceiverStream::new(self.0.shared.invitations.watch(&user, automatic)?).map(Ok);
+        let v1::WatchInvitationsRequest { user, automatic, poc_box } = request.into_inner();
+        let events = if poc_box {
+            let events = self.0.shared.invitations.watch_as_poc_box()?;
+            // A recorder that was killed is still listed, and its successor replaces it.
+            for owned in self.0.all().iter().filter(|owned| owned.is_recorded()) {
+                owned.read(|session| owned.call_poc_box(session, RECORDER, Duration::ZERO));
+            }
+            events
+        } else {
+            check::user(&user)?;
+            self.0.shared.invitations.watch(&user, automatic)?
+        };
+        let events = ReceiverStream::new(events).map(Ok);
         // The stream ends only if it has overflowed.
         let overflow = tokio_stream::once(Err(Status::resource_exhausted("the watcher is too far behind")));
         Ok(Response::new(self.0.process.until_stop(events.chain(overflow))))
@@ -266,10 +301,10 @@ impl Sessions for Api {
         &self,
         request: Request<v1::DeclineInvitationRequest>,
     ) -> Reply<v1::DeclineInvitationResponse> {
-        self.change(request, |registry, v1::DeclineInvitationRequest { name, user }| async move {
+        self.change(request, |registry, v1::DeclineInvitationRequest { name, user, busy }| async move {
             check::user(&user)?;
             let declined = match unless_gone(registry.find(&name))? {
-                Some(owned) => owned.decline(user).await,
+                Some(owned) => owned.decline(user, busy).await,
                 None => false,
             };
             Ok(v1::DeclineInvitationResponse { declined })

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use talkburst_wire::mbcp::Priority;
 
 use super::{SessionKind, Settings};
+use crate::QoeProfile;
 
 /// A part that a participant plays besides talking and listening.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -25,6 +26,10 @@ pub struct User {
     pub nick_name: Option<String>,
     /// The highest priority that it may use.
     pub max_priority: Option<Priority>,
+    /// Its Local QoE Profile, if not each session's (7.7.2).
+    pub qoe: Option<QoeProfile>,
+    /// Whether the NW PoC Box answers the calls that it does not.
+    pub poc_box: bool,
 }
 
 /// A PoC Group. Its session has its name.

@@ -8,7 +8,7 @@ mod settings;
 pub use directory::{Group, GroupMember, Rights, Role, User};
 pub use floor::{BurstEnd, FloorEvent, FloorState, FloorView, Phase, QueuedRequest};
 pub use session::{
-    Event, Invited, Join, LeaveReason, Output, ParticipantRecord, Plan, Refusal, ReleaseReason, Session,
-    SessionRecord, StreamRecord,
+    Event, Invited, Join, LeaveReason, Output, ParticipantRecord, Plan, RECORDER, Refusal, ReleaseReason,
+    Session, SessionRecord, StreamRecord,
 };
 pub use settings::{ReleasePolicy, SessionKind, Settings};

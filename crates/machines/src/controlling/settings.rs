@@ -65,6 +65,8 @@ pub struct Settings {
     pub answer_time: u16,
     /// When the session ends by itself.
     pub release: ReleasePolicy,
+    /// Whether the NW PoC Box records it.
+    pub record: bool,
 }
 
 /// When a session ends by itself. An absent rule follows the kind of session.
@@ -96,6 +98,7 @@ impl Default for Settings {
             deny_long_requests: false,
             answer_time: 30,
             release: ReleasePolicy::default(),
+            record: false,
         }
     }
 }

@@ -2,13 +2,16 @@
 
 mod buffer;
 mod call;
+mod exchange;
 mod fanout;
 mod gate;
 mod load;
 mod ports;
 mod protocol;
 mod switch;
+mod trunks;
 
+pub use exchange::{BridgeCommand, Line, Path, Uplink};
 pub use ports::Socket;
 pub use protocol::{
     Batch, Command, Control, Edge, Failure, Flow, GateCommand, Leg, Notice, Party, Quality, Recipients,

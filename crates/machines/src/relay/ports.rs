@@ -7,8 +7,11 @@ use std::ops::Range;
 
 use talkburst_wire::sdp::StreamId;
 
-use super::{Failure, Leg};
+use super::Failure;
 use crate::{ParticipantId, SessionId};
+
+/// How many freed routes are remembered.
+const MAX_FREED: usize = 1 << 16;
 
 /// One of a switch's sockets, counted from its first port. Even ones carry RTP; odd ones RTCP and MBCP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -32,12 +35,27 @@ pub(super) struct LegKey {
     pub(super) stream: StreamId,
 }
 
+/// Who is at the far end of a leg.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Side<'a> {
+    /// This user's client.
+    Client(&'a str),
+    /// A Participating Function of ours.
+    Participating,
+    /// A Controlling Function of ours. It tells its legs apart as we do, so a leg here that has the same two
+    /// addresses is one that it has dropped, and gives way.
+    Controlling,
+    /// Any other Controlling Function.
+    Foreign,
+}
+
 /// What one leg occupies.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Claim {
     pub(super) key: LegKey,
     pub(super) rtp: Socket,
-    user: u64,
+    user: Option<u64>,
+    bridged: bool,
     /// The RTP, RTCP and MBCP addresses.
     remotes: [SocketAddr; 3],
 }
@@ -65,11 +83,21 @@ pub(super) struct Ports {
     routes: HashMap<(Socket, SocketAddr), LegKey>,
     users: HashMap<(Socket, u64), LegKey>,
     user_hasher: RandomState,
+    /// When each route to a Participating Function was last freed, counted in such routes.
+    freed: (u64, HashMap<(Socket, SocketAddr), u64>),
 }
 
 impl Ports {
     pub(super) fn new(ip: IpAddr, own: Range<u32>, all: Range<u32>) -> Self {
-        Self { ip, own, all, routes: HashMap::new(), users: HashMap::new(), user_hasher: RandomState::new() }
+        Self {
+            ip,
+            own,
+            all,
+            routes: HashMap::new(),
+            users: HashMap::new(),
+            user_hasher: RandomState::new(),
+            freed: Default::default(),
+        }
     }
 
     pub(super) fn lookup(&self, socket: Socket, remote: SocketAddr) -> Option<LegKey> {
@@ -87,46 +115,84 @@ impl Ports {
     pub(super) fn claim(
         &mut self,
         key: LegKey,
-        user: &str,
-        leg: &Leg,
+        side: Side<'_>,
+        (port, remotes): (u16, [SocketAddr; 3]),
         may_move: bool,
     ) -> Result<Claim, Failure> {
-        let remotes = [leg.rtp, leg.rtcp, leg.control.map_or(leg.rtcp, |control| control.address)];
-        remotes.iter().try_for_each(|&remote| self.check(remote))?;
-        let user = self.user_hasher.hash_one(user);
+        remotes.iter().try_for_each(|&remote| self.check(remote, side))?;
+        let user = if let Side::Client(user) = side { Some(self.user_hasher.hash_one(user)) } else { None };
 
         let pairs = u64::from(self.own.end - self.own.start) / 2;
         let home = (key.session.0 >> 32) + key.stream.index() as u64;
         let search = (0..pairs).filter(|_| may_move).map(|step| Socket(((home + step) % pairs * 2) as u16));
-        let port = u32::from(leg.port);
-        let wanted =
-            self.own.contains(&port).then(|| Socket((port - self.own.start) as u16)).filter(|s| s.is_rtp());
-
-        let free = |holder: Option<&LegKey>| holder.is_none_or(|&holder| holder == key);
-        let claim = (wanted.into_iter().chain(search))
-            .map(|rtp| Claim { key, rtp, user, remotes })
-            .find(|claim| {
-                free(self.users.get(&(claim.rtp, user)))
+        let free =
+            |holder: Option<&LegKey>| side == Side::Controlling || holder.is_none_or(|&holder| holder == key);
+        // Two ports of this switch can carry one pair of legs. Only the port less than halfway round from the other
+        // may be the Controlling Function's, so that the Participating Function always finds its end free.
+        let facing = self
+            .socket(remotes[0].port())
+            .filter(|_| side == Side::Participating && remotes[0].ip() == self.ip);
+        let may_face = |rtp: &Socket| {
+            facing.is_none_or(|other| {
+                (1..pairs.div_ceil(2))
+                    .contains(&((pairs + u64::from(rtp.0 / 2) - u64::from(other.0 / 2)) % pairs))
+            })
+        };
+        let bridged = side == Side::Participating;
+        let fits = |rtp: Socket| {
+            Some(Claim { key, rtp, user, bridged, remotes }).filter(|claim| {
+                may_face(&rtp)
+                    && user.is_none_or(|user| free(self.users.get(&(rtp, user))))
                     && claim.routes().all(|route| free(self.routes.get(&route)))
             })
-            .ok_or(Failure::NoPort)?;
+        };
+        let mut candidates = search.filter_map(fits);
+        // A Participating Function learns a moment later that a leg is gone, and until then takes its packets for
+        // the old session's. So such a route is reused as late as possible.
+        let found = || match bridged {
+            true => candidates.min_by_key(|claim| self.freed.1.get(&(claim.rtp, remotes[0]))),
+            false => candidates.next(),
+        };
+        let claim = self.socket(port).and_then(fits).or_else(found).ok_or(Failure::NoPort)?;
         self.hold(&claim);
         Ok(claim)
     }
 
-    fn hold(&mut self, claim: &Claim) {
+    pub(super) fn hold(&mut self, claim: &Claim) {
         self.routes.extend(claim.routes().map(|route| (route, claim.key)));
-        self.users.insert((claim.rtp, claim.user), claim.key);
+        self.users.extend(claim.user.map(|user| ((claim.rtp, user), claim.key)));
     }
 
     pub(super) fn free(&mut self, claim: &Claim) {
         for route in claim.routes() {
-            self.routes.remove(&route);
+            if self.routes.get(&route) == Some(&claim.key) {
+                self.routes.remove(&route);
+            }
         }
-        self.users.remove(&(claim.rtp, claim.user));
+        claim.user.map(|user| self.users.remove(&(claim.rtp, user)));
+        if claim.bridged {
+            if self.freed.1.len() >= MAX_FREED {
+                self.freed.1.retain(|_, when| self.freed.0 - *when < MAX_FREED as u64 / 2);
+            }
+            self.freed.0 += 1;
+            self.freed.1.insert((claim.rtp, claim.remotes[0]), self.freed.0);
+        }
     }
 
-    fn check(&self, remote: SocketAddr) -> Result<(), Failure> {
+    /// The RTP socket with this port, if it is this switch's.
+    fn socket(&self, port: u16) -> Option<Socket> {
+        let port = u32::from(port);
+        self.own
+            .contains(&port)
+            .then(|| Socket((port - self.own.start) as u16))
+            .filter(|socket| socket.is_rtp())
+    }
+
+    pub(super) fn all_rtp(&self) -> Vec<u16> {
+        self.own.clone().step_by(2).map(|port| port as u16).collect()
+    }
+
+    fn check(&self, remote: SocketAddr, side: Side<'_>) -> Result<(), Failure> {
         let ip = remote.ip();
         let problem = if ip.is_unspecified() {
             return Ok(());
@@ -134,7 +200,10 @@ impl Ports {
             format!("the relay is at {}, in the other IP version", self.ip)
         } else if ip.is_multicast() || matches!(ip, IpAddr::V4(ip) if ip.is_broadcast()) {
             "it is not a unicast address".to_owned()
-        } else if ip == self.ip && self.all.contains(&remote.port().into()) {
+        } else if ip == self.ip
+            && self.all.contains(&remote.port().into())
+            && matches!(side, Side::Client(_) | Side::Foreign)
+        {
             "it is one of the relay's own ports".to_owned()
         } else {
             return Ok(());

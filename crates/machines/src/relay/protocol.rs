@@ -7,6 +7,7 @@ use talkburst_wire::mbcp::Dialect;
 use talkburst_wire::sdp::StreamId;
 use talkburst_wire::{PayloadType, SequenceNumber, Ssrc};
 
+use super::BridgeCommand;
 use crate::{FloorId, ParticipantId, QoeProfile, SessionId};
 
 /// Commands for one session, carried out in order with no packet in between.
@@ -55,6 +56,8 @@ pub enum Command {
         /// The datagram for TBCP clients.
         tbcp: Vec<u8>,
     },
+    /// For a Participating Function, whose batches hold nothing else. Their session names its exchange.
+    Bridge(BridgeCommand),
 }
 
 /// Who gets a floor message.
@@ -86,6 +89,10 @@ pub struct Party {
     pub shown_as: String,
     /// An Ordinary Participant of a 1-many-1 session.
     pub ordinary: bool,
+    /// Its legs end at a Participating Function of ours, which may be in this relay.
+    pub bridged: bool,
+    /// The parties of one trunk share one copy of each stream (7.10).
+    pub trunk: Option<u64>,
     /// At most one for each stream.
     pub legs: Vec<Leg>,
 }
@@ -115,6 +122,13 @@ pub struct Leg {
     pub floor: Option<FloorId>,
     /// Set if this leg carries that floor's messages. Release then counts in this leg's sequence numbers.
     pub control: Option<Control>,
+}
+
+impl Leg {
+    /// The port, and the RTP, RTCP and MBCP addresses.
+    pub(super) fn ends(&self) -> (u16, [SocketAddr; 3]) {
+        (self.port, [self.rtp, self.rtcp, self.control.map_or(self.rtcp, |control| control.address)])
+    }
 }
 
 /// Where and how a client takes floor messages.
@@ -208,7 +222,7 @@ pub enum Notice {
 /// What a batch asked for.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reply {
-    /// The ports of the last [`Command::Reserve`].
+    /// The ports of the last command that has any to tell, such as [`Command::Reserve`].
     pub ports: Vec<u16>,
     /// For [`Command::Measure`]: each leg of which anything is known.
     pub quality: Vec<Quality>,
@@ -255,4 +269,7 @@ pub enum Failure {
     /// The relay will not send to a leg's address.
     #[error("{0}")]
     Address(String),
+    /// A session cannot be locked now (6.3.7.2.2).
+    #[error("the user has the floor in another session")]
+    Talking,
 }

@@ -8,9 +8,10 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::call::{Call, Owner};
+use super::exchange::Exchange;
 use super::load::{Load, Verdict};
-use super::ports::Ports;
-use super::{Batch, Command, Failure, GateCommand, Notice, Reply, Socket};
+use super::ports::{LegKey, Ports};
+use super::{Batch, BridgeCommand, Command, Failure, GateCommand, Notice, Reply, Socket};
 use crate::{QoeProfile, SessionId, Time};
 
 /// How long a session keeps forwarding with no owner connected.
@@ -35,8 +36,10 @@ pub enum Counter {
     Late,
     /// Its burst is buffered, and there is no more room.
     BufferFull,
-    /// Its session is being shed.
+    /// Its session, or its listener, is being shed.
     Congestion,
+    /// Its listener hears another session.
+    Unselected,
 }
 
 /// The world outside a [`Switch`].
@@ -60,6 +63,8 @@ pub trait Wire {
 pub struct Switch {
     ports: Ports,
     calls: FxHashMap<SessionId, Call>,
+    /// One for each Participating Function, so there are few.
+    exchanges: Vec<Exchange>,
     /// At most one entry for each session, no later than its true deadline. A packet only moves T1 later, so it
     /// leaves this alone.
     schedule: BTreeSet<(Time, SessionId)>,
@@ -72,6 +77,7 @@ impl Switch {
         Self {
             ports: Ports::new(ip, own, all),
             calls: FxHashMap::default(),
+            exchanges: Vec::new(),
             schedule: BTreeSet::new(),
             load: Load::default(),
         }
@@ -101,10 +107,11 @@ impl Switch {
         now: Time,
         wire: &mut impl Wire,
     ) {
-        let Some((key, call)) =
-            self.ports.lookup(socket, from).and_then(|key| Some((key, self.calls.get_mut(&key.session)?)))
-        else {
-            return wire.count(Counter::Stranger);
+        let key = self.ports.lookup(socket, from);
+        let Some((key, call)) = key.and_then(|key| Some((key, self.calls.get_mut(&key.session)?))) else {
+            return self
+                .bridge(key, (socket, from), datagram, now, wire)
+                .unwrap_or_else(|counter| wire.count(counter));
         };
         let before = call.forwarded.0;
         let result = if socket.is_rtp() {
@@ -120,6 +127,55 @@ impl Switch {
         }
     }
 
+    /// Takes a datagram that is no call's.
+    fn bridge(
+        &mut self,
+        key: Option<LegKey>,
+        route: (Socket, SocketAddr),
+        datagram: &mut [u8],
+        now: Time,
+        wire: &mut impl Wire,
+    ) -> Result<(), Counter> {
+        let mut exchanges = self.exchanges.iter_mut();
+        let Some(key) = key else {
+            let port = self.ports.port(route.0);
+            let kept = exchanges.map(|exchange| exchange.keep(port, route, datagram, now)).max();
+            return if kept == Some(true) { Ok(()) } else { Err(Counter::Stranger) };
+        };
+        let exchange =
+            exchanges.find(|exchange| exchange.owner.session == key.session).ok_or(Counter::Stranger)?;
+        let result = exchange.handle_datagram(key, route, datagram, now, wire);
+        self.load.add(std::mem::take(&mut exchange.forwarded), now);
+        result
+    }
+
+    fn run_bridge(
+        &mut self,
+        owner: Owner,
+        commands: Vec<Command>,
+        now: Time,
+        wire: &mut impl Wire,
+    ) -> Result<Reply, Failure> {
+        let opens = commands.first() == Some(&Command::Bridge(BridgeCommand::Open));
+        if opens && self.exchanges.iter().all(|exchange| exchange.owner.session != owner.session) {
+            self.exchanges.push(Exchange::new(owner));
+        }
+        let is_its = |exchange: &&mut Exchange| {
+            exchange.owner.session == owner.session
+                && (exchange.owner.link == owner.link || (opens && exchange.owner.link.0 < owner.link.0))
+        };
+        let exchange = self.exchanges.iter_mut().find(is_its).ok_or(Failure::UnknownSession)?;
+        exchange.owner = owner;
+        let (mut reply, mut outcome) = (Reply::default(), Ok(()));
+        for command in commands {
+            if let Command::Bridge(command) = command {
+                outcome = outcome.and(exchange.run(command, &mut reply, &mut self.ports, now, wire));
+            }
+        }
+        exchange.admit_early(&self.ports, now, wire);
+        outcome.map(|()| reply)
+    }
+
     /// Carries out a batch that came over `link`.
     pub fn handle_batch(&mut self, link: LinkId, batch: Batch, now: Time, wire: &mut impl Wire) {
         let (session, call) = (batch.session, batch.call);
@@ -131,6 +187,10 @@ impl Switch {
 
     fn run(&mut self, link: LinkId, batch: Batch, now: Time, wire: &mut impl Wire) -> Result<Reply, Failure> {
         let owner = Owner { link, session: batch.session };
+        let is_exchange = self.exchanges.iter().any(|exchange| exchange.owner.session == batch.session);
+        if is_exchange || matches!(batch.commands.first(), Some(Command::Bridge(_))) {
+            return self.run_bridge(owner, batch.commands, now, wire);
+        }
         if matches!(batch.commands.first(), Some(Command::Open { .. })) {
             self.calls.entry(batch.session).or_insert_with(|| Call::new(owner));
         }
@@ -171,6 +231,7 @@ impl Switch {
                 }
                 Command::Gate(floor, command) => call.work_gate(floor, command, now, wire),
                 Command::Send { floor, to, mbcp, tbcp } => call.send(floor, &to, [&mbcp, &tbcp], wire),
+                Command::Bridge(_) => failure = Some(Failure::UnknownSession),
             }
         }
         call.admit_early(now, wire);
@@ -184,20 +245,28 @@ impl Switch {
             call.expires = Some(now + ORPHAN_TIME);
             reschedule(&mut self.schedule, call);
         }
+        for exchange in self.exchanges.iter_mut().filter(|exchange| exchange.owner.link == link) {
+            exchange.expires = Some(now + ORPHAN_TIME);
+        }
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn deadline(&self) -> Option<Time> {
-        self.schedule.first().map(|entry| entry.0).into_iter().chain(self.load.deadline()).min()
+        let exchanges = self.exchanges.iter().filter_map(Exchange::deadline);
+        exchanges.chain(self.schedule.first().map(|entry| entry.0)).chain(self.load.deadline()).min()
     }
 
     /// Fires the timers that are due.
     pub fn handle_timeout(&mut self, now: Time, wire: &mut impl Wire) {
         match self.load.review(now) {
             Some(Verdict::Overloaded { excess, up_to }) => self.shed(excess, up_to, wire),
-            Some(Verdict::Recovered) => self.calls.values_mut().for_each(|call| call.shed = false),
+            Some(Verdict::Recovered) => {
+                self.calls.values_mut().for_each(|call| call.shed = false);
+                self.exchanges.iter_mut().flat_map(Exchange::take_load).for_each(|(.., shed)| *shed = false);
+            }
             None => {}
         }
+        self.exchanges.retain_mut(|exchange| exchange.handle_timeout(&mut self.ports, now));
         while self.schedule.first().is_some_and(|entry| entry.0 <= now)
             && let Some((_, session)) = self.schedule.pop_first()
         {
@@ -216,21 +285,31 @@ impl Switch {
 
     /// Sheds the lowest profiles first, and in each the heaviest sessions, so that as few calls as possible are cut.
     fn shed(&mut self, mut excess: u64, up_to: Option<QoeProfile>, wire: &mut impl Wire) {
-        let mut busy = Vec::new();
-        for call in self.calls.values_mut() {
-            let sent = call.forwarded.0 - std::mem::replace(&mut call.forwarded.1, call.forwarded.0);
-            if sent > 0 && Some(call.profile()) <= up_to {
-                busy.push((sent, call));
-            }
+        enum Busy<'a> {
+            Call(&'a mut Call),
+            /// One listener behind a Participating Function (7.7.2).
+            Listener(&'a mut bool),
         }
-        busy.sort_by_key(|(sent, call)| (call.profile(), std::cmp::Reverse(*sent), call.owner.session));
-        for (sent, call) in busy {
+        let mut calls: Vec<_> = self.calls.values_mut().collect();
+        calls.sort_by_key(|call| call.owner.session);
+        let calls = calls.into_iter().map(|call| {
+            let sent = call.forwarded.0 - std::mem::replace(&mut call.forwarded.1, call.forwarded.0);
+            (call.profile(), sent, Busy::Call(call))
+        });
+        let listeners = self.exchanges.iter_mut().flat_map(Exchange::take_load);
+        let all = calls.chain(listeners.map(|(profile, sent, shed)| (profile, sent, Busy::Listener(shed))));
+        let mut busy: Vec<_> = all.filter(|&(profile, sent, _)| sent > 0 && Some(profile) <= up_to).collect();
+        busy.sort_by_key(|&(profile, sent, _)| (profile, std::cmp::Reverse(sent)));
+        for (profile, sent, load) in busy {
             if excess == 0 {
                 return;
             }
             excess = excess.saturating_sub(sent);
-            self.load.note_shed(call.profile());
-            call.start_shedding(wire);
+            self.load.note_shed(profile);
+            match load {
+                Busy::Call(call) => call.start_shedding(wire),
+                Busy::Listener(shed) => *shed = true,
+            }
         }
         // Lower profiles must not start bursts while a higher one is overloaded.
         up_to.filter(|_| excess > 0).into_iter().for_each(|profile| self.load.note_shed(profile));

@@ -48,6 +48,8 @@ fn forwards_without_allocating(ip: &str, io: IoPath) {
             control: None,
         };
         commands.push(Command::Set(Party {
+            bridged: false,
+            trunk: None,
             id: ParticipantId(id),
             user: id.to_string(),
             shown_as: String::new(),

@@ -55,6 +55,11 @@ impl Indications {
     /// g: the client is, or asks to be, the moderator.
     pub const MODERATOR_ROLE: Self = Self(0x02);
 
+    /// These, and also `other` if `on`.
+    pub fn with(self, other: Self, on: bool) -> Self {
+        if on { Self(self.0 | other.0) } else { self }
+    }
+
     /// Whether every bit of `other` is set.
     pub fn contains(self, other: Self) -> bool {
         self.0 & other.0 == other.0

@@ -32,6 +32,12 @@ pub struct FloorParameters {
     pub moderator: bool,
     /// `mbc_scheme`: in an answer, the session's scheme (7.11).
     pub scheme: Option<Scheme>,
+    /// `fast_setup`: a Pre-established Session takes Setup and keep-alives (6.2.4B).
+    pub fast_setup: bool,
+    /// `poc_sess_priority`: one of several Simultaneous PoC Sessions, and whether the primary one (7.5).
+    pub primary: Option<bool>,
+    /// `poc_lock`: whether the user is locked onto this one of them.
+    pub locked: Option<bool>,
 }
 
 /// A Media Burst Control Scheme: a policy for who gets the floor next (7.11).
@@ -84,6 +90,9 @@ impl FloorParameters {
                 "local_grant" => parsed.local_grant = on,
                 "still_alive" => parsed.still_alive = on,
                 "moderator" => parsed.moderator = on,
+                "fast_setup" => parsed.fast_setup = on,
+                "poc_sess_priority" => parsed.primary = Some(on),
+                "poc_lock" => parsed.locked = Some(on),
                 "mbc_scheme" => {
                     parsed.scheme = Scheme::NAMES
                         .iter()
@@ -111,6 +120,9 @@ impl fmt::Display for FloorParameters {
             ("local_grant", flag(self.local_grant)),
             ("still_alive", flag(self.still_alive)),
             ("moderator", flag(self.moderator)),
+            ("fast_setup", flag(self.fast_setup)),
+            ("poc_sess_priority", self.primary.map(u16::from)),
+            ("poc_lock", self.locked.map(u16::from)),
         ];
         for (name, value) in numbers {
             value.map_or(Ok(()), |value| write!(f, ";{name}={value}"))?;

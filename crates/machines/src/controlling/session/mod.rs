@@ -14,7 +14,7 @@ use std::time::Duration;
 use talkburst_wire::mbcp::{self, RevokeReason, Sender, moderation};
 
 pub use plan::{Invited, Join, Plan, Refusal};
-pub use records::{ParticipantRecord, SessionRecord, StreamRecord};
+pub use records::{ParticipantRecord, RECORDER, SessionRecord, StreamRecord};
 
 use super::floor::{self, Floor};
 use super::{FloorEvent, FloorState, FloorView, Role, Settings};
@@ -106,6 +106,8 @@ pub enum ReleaseReason {
     Unanswered,
     /// Everyone invited has declined.
     Declined,
+    /// The last of them was busy.
+    Busy,
     /// The initiator left.
     InitiatorLeft,
     /// The one participant who heard everyone left.
@@ -157,6 +159,11 @@ impl Session {
     /// What is stored of the session itself.
     pub fn record(&self) -> &SessionRecord {
         &self.record
+    }
+
+    /// Whether the initiator may talk although nobody has answered: an Unconfirmed Indication.
+    pub fn is_unconfirmed(&self) -> bool {
+        self.record.ringing.is_some_and(|ringing| ringing.unconfirmed)
     }
 
     /// The participants, in order of joining.

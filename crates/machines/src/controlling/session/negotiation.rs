@@ -183,6 +183,8 @@ impl<'a> Negotiated<'a> {
         agreed.preload = offered.preload.map(|packets| packets.min(MAX_PRELOAD));
         agreed.local_grant &= is_speech;
         agreed.still_alive &= is_speech;
+        // These are the Participating Function's to accept.
+        (agreed.fast_setup, agreed.primary, agreed.locked) = (false, None, None);
         agreed.moderator &= self.session.moderator.as_ref() == Some(&participant.user);
         agreed.scheme = (offered.scheme.is_some() || (offered.multimedia && scheme != Scheme::default()))
             .then_some(scheme);
@@ -228,6 +230,8 @@ impl<'a> Negotiated<'a> {
             user: self.participant.user.clone(),
             shown_as: self.participant.shown_as().0,
             ordinary: self.session.is_ordinary(self.participant),
+            bridged: self.participant.trunk.is_some(),
+            trunk: self.participant.trunk.filter(|_| self.session.is_optimised()),
             legs: self.accepted().iter().map(leg).collect(),
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use talkburst_wire::sdp::{self, Description, Limits, Media, NoCommonCodec, StreamId};
 
-use super::records::{Implicit, Ringing};
+use super::records::{Implicit, RECORDER, Ringing};
 use super::{LeaveReason, Negotiated, ParticipantRecord, ReleaseReason, Session, SessionRecord};
 use crate::controlling::{Rights, Role, SessionKind};
 use crate::relay::Command;
@@ -37,6 +37,10 @@ pub struct Join {
     pub returns: bool,
     /// Whom it invites.
     pub invited: Invited,
+    /// The NW PoC Box takes part in the user's place.
+    pub poc_box: bool,
+    /// Names the Participating Function that is in the media path.
+    pub trunk: Option<u64>,
 }
 
 /// What is known of those whom a caller invites.
@@ -52,11 +56,17 @@ pub enum Invited {
 }
 
 impl Join {
+    /// Whether it is neither an alert nor the recorder.
+    pub fn is_user(&self) -> bool {
+        !self.crisis && self.user != RECORDER
+    }
+
     /// Whether this is a retry of the join that made `participant`.
     pub fn repeats(&self, participant: &ParticipantRecord) -> bool {
         (&self.offer, &self.nick_name) == (&participant.offer, &participant.nick_name)
             && (self.privacy, self.follows, self.crisis)
                 == (participant.privacy, participant.follows, participant.crisis)
+            && (self.poc_box, self.trunk) == (participant.poc_box, participant.trunk)
     }
 }
 
@@ -119,8 +129,8 @@ impl SessionRecord {
         let named = join.rights.roles.as_ref().is_some_and(|roles| roles.contains(&Role::Dispatcher));
         match (&self.dispatcher, self.settings.kind) {
             (Some(dispatcher), _) => *dispatcher == join.user,
-            (None, SessionKind::OneManyOne) => !join.crisis,
-            (None, SessionKind::Dispatch) => !join.crisis && (join.dispatcher || named),
+            (None, SessionKind::OneManyOne) => join.is_user(),
+            (None, SessionKind::Dispatch) => join.is_user() && (join.dispatcher || named),
             (None, _) => false,
         }
     }
@@ -146,7 +156,8 @@ impl Session {
     /// Whether this join would start a call: as the first, as an alert, or with nobody else left. One that only
     /// follows others does not, unless it invites.
     pub fn is_initiated_by(&self, join: &Join) -> bool {
-        let is_alone = || self.participants.values().all(|other| other.user == join.user);
+        let is_alone =
+            || self.participants.values().all(|other| other.user == join.user || other.user == RECORDER);
         (!join.follows || join.invited != Invited::Nobody)
             && (self.record.initiator.is_none() || join.crisis || is_alone())
     }
@@ -154,7 +165,7 @@ impl Session {
     /// Checks a join. If the user is already here, that stay must end before this plan is made again and used.
     pub fn plan_join(&self, join: Join, now: Time) -> Result<Plan, Refusal> {
         let (kind, present) = (self.settings.kind, self.find(&join.user));
-        let is_pair = kind == SessionKind::OneToOne && !join.crisis;
+        let is_pair = kind == SessionKind::OneToOne && join.is_user();
         if present.is_none()
             && (self.participants.len() >= MAX_PARTICIPANTS || (is_pair && self.has_users(2)))
         {
@@ -183,9 +194,14 @@ impl Session {
             _ if kind.is_prearranged() && !join.follows => Implicit::ByDefault,
             _ => Implicit::IfOffered,
         };
-        record.ending.take_if(|_| !join.crisis);
+        // A release that waits for an alert is called off only if this join removes its cause.
+        record.ending.take_if(|reason| match reason {
+            ReleaseReason::DispatcherLeft => record.dispatcher.is_some(),
+            ReleaseReason::InitiatorLeft => record.initiator.as_ref() == Some(&join.user),
+            _ => join.is_user(),
+        });
         record.last_participant = record.last_participant.wrapping_add(1).max(1);
-        let Join { user, nick_name, privacy, follows, offer, rights, crisis, .. } = join;
+        let Join { user, nick_name, privacy, follows, offer, rights, crisis, poc_box, trunk, .. } = join;
         let participant = ParticipantRecord {
             id: ParticipantId(record.last_participant),
             user,
@@ -200,10 +216,12 @@ impl Session {
             crisis,
             implicit,
             limits,
+            poc_box,
+            trunk,
         };
 
         let hears = |listener: &ParticipantRecord, talker: &ParticipantRecord| {
-            !(listener.crisis || record.is_ordinary(listener) && record.is_ordinary(talker))
+            listener.is_user() && !(record.is_ordinary(listener) && record.is_ordinary(talker))
         };
         let caller = record.ringing.and_then(|ringing| self.participants.get(&ringing.caller));
         if caller.is_some_and(|caller| hears(&participant, caller)) {
@@ -214,7 +232,7 @@ impl Session {
             let calls = (kind != SessionKind::Chat || crisis) && (asks || invited != Invited::Nobody);
             let rings = calls && !self.participants.values().any(|other| hears(other, &participant));
             // An alert must not end, by leaving, a session that it did not start.
-            if !crisis || self.participants.is_empty() && rings {
+            if !crisis || self.participants.values().all(|other| other.user == RECORDER) && rings {
                 record.initiator = Some(participant.user.clone());
             }
             record.ringing = rings.then(|| Ringing {
@@ -226,15 +244,20 @@ impl Session {
         Ok(Plan::stay(record, participant))
     }
 
-    /// Checks a new offer from a participant: hold, another address, or other media.
-    pub fn plan_update(&self, participant: &ParticipantRecord, offer: String) -> Result<Plan, Refusal> {
+    /// Checks a new offer from a participant: hold, another address, or other media. It came over `trunk`.
+    pub fn plan_update(
+        &self,
+        participant: &ParticipantRecord,
+        offer: String,
+        trunk: Option<u64>,
+    ) -> Result<Plan, Refusal> {
         let description: Description = offer.parse()?;
         let kept: Vec<StreamId> = description.streams().iter().map(|bound| bound.id).collect();
         let mut record = self.without_streams_of(participant, &kept);
         let limits = record.admit(&description, participant.follows)?;
         record.settle_moderator(&participant.user, &description, &participant.rights)?;
         let version = participant.version.saturating_add(1);
-        Ok(Plan::stay(record, ParticipantRecord { offer, version, limits, ..participant.clone() }))
+        Ok(Plan::stay(record, ParticipantRecord { offer, version, limits, trunk, ..participant.clone() }))
     }
 
     /// Plans a change of what the directory allows a participant. It needs no ports.
@@ -244,7 +267,7 @@ impl Session {
         let loses_dispatch = self.settings.kind == SessionKind::Dispatch && !rights.allow(Role::Dispatcher);
         if record.dispatcher.take_if(|user| *user == participant.user && loses_dispatch).is_some() {
             let eligible = |other: &&ParticipantRecord| {
-                other.id != participant.id && !other.crisis && other.rights.allow(Role::Dispatcher)
+                other.id != participant.id && other.is_user() && other.rights.allow(Role::Dispatcher)
             };
             record.dispatcher = self.participants.values().find(eligible).map(|other| other.user.clone());
         }
@@ -256,19 +279,21 @@ impl Session {
         let mut record = self.without(participant);
         let is = |user: &Option<String>| user.as_ref() == Some(&participant.user);
         let initiated = is(&record.initiator);
-        let too_few = !self.has_users(self.settings.min_participants() + usize::from(!participant.crisis));
+        let too_few = !self.has_users(self.settings.min_participants() + usize::from(participant.is_user()));
         let due = match reason {
             LeaveReason::Replaced => None,
             _ if is(&record.dispatcher) => Some(ReleaseReason::DispatcherLeft),
             _ if initiated && self.settings.release.with_initiator => Some(ReleaseReason::InitiatorLeft),
-            _ => (too_few && (initiated || !participant.crisis)).then_some(ReleaseReason::TooFewParticipants),
+            _ => {
+                (too_few && (initiated || participant.is_user())).then_some(ReleaseReason::TooFewParticipants)
+            }
         };
         // An alert is heard out, although the talker that it displaced may have left at once.
         record.ending = record.ending.or(due);
         let alerts = || self.participants.values().any(|other| other.crisis && other.id != participant.id);
         let ends = record.ending.filter(|_| {
             reason != LeaveReason::Replaced
-                && !(alerts() && self.has_users(1 + usize::from(!participant.crisis)))
+                && !(alerts() && self.has_users(1 + usize::from(participant.is_user())))
         });
         record.dispatcher.take_if(|user| *user == participant.user && reason != LeaveReason::Replaced);
         record.moderator.take_if(|user| *user == participant.user);
@@ -292,7 +317,7 @@ impl Session {
             Role::Dispatcher => (&mut record.dispatcher, "dispatcher"),
             Role::Moderator => (&mut record.moderator, "moderator"),
         };
-        if !to.rights.allow(role) || to.crisis {
+        if !to.rights.allow(role) || !to.is_user() {
             return Err(Refusal::NotAllowed(to.user.clone(), name));
         }
         *holder = Some(to.user.clone());
@@ -312,15 +337,15 @@ impl Session {
         }
     }
 
-    /// Whether there are at least this many participants, not counting alerts.
+    /// Whether there are at least this many participants, not counting alerts and the recorder.
     fn has_users(&self, count: usize) -> bool {
-        self.participants.values().filter(|participant| !participant.crisis).take(count).count() == count
+        self.participants.values().filter(|participant| participant.is_user()).take(count).count() == count
     }
 
     /// The record's media once this participant has gone.
     fn without(&self, participant: &ParticipantRecord) -> SessionRecord {
         let mut record = self.without_streams_of(participant, &[]);
-        if self.participants.len() == 1 {
+        if self.participants.values().all(|other| other.id == participant.id || other.user == RECORDER) {
             // Nobody depends on the codec that an offer fixed.
             record
                 .streams

@@ -10,6 +10,10 @@ use super::ReleaseReason;
 use crate::controlling::{Rights, Role, Settings};
 use crate::{FloorId, ParticipantId, SessionId, Time};
 
+/// The PoC Address of the NW PoC Box where it records a whole session. It hears everyone, and counts neither as an
+/// answer nor toward keeping the session.
+pub const RECORDER: &str = "sip:recorder@poc-box.invalid";
+
 /// A session without its participants and floors.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SessionRecord {
@@ -104,6 +108,12 @@ pub struct ParticipantRecord {
     /// What its offer can take, where that limits others.
     #[serde(default)]
     pub(super) limits: BTreeMap<StreamId, Limits>,
+    /// Whether the NW PoC Box takes part in the user's place.
+    #[serde(default)]
+    pub poc_box: bool,
+    /// Names the Participating Function that is in its media path.
+    #[serde(default)]
+    pub trunk: Option<u64>,
 }
 
 impl SessionRecord {
@@ -147,8 +157,13 @@ impl SessionRecord {
     /// Whether this is an Ordinary Participant of a 1-many-1 session. An alert reaches everyone.
     pub(super) fn is_ordinary(&self, participant: &ParticipantRecord) -> bool {
         self.settings.kind.is_one_many_one()
-            && !participant.crisis
+            && participant.is_user()
             && self.dispatcher.as_ref() != Some(&participant.user)
+    }
+
+    /// Whether listeners behind one Participating Function share a copy of the media (7.10).
+    pub fn is_optimised(&self) -> bool {
+        !self.settings.kind.is_one_many_one()
     }
 
     pub(super) fn floors(&self) -> BTreeSet<FloorId> {
@@ -157,6 +172,11 @@ impl SessionRecord {
 }
 
 impl ParticipantRecord {
+    /// Whether it is neither an alert nor the recorder.
+    pub fn is_user(&self) -> bool {
+        !self.crisis && self.user != RECORDER
+    }
+
     /// The Anonymous PoC Address, unique in the session, if it asked for privacy.
     pub fn anonymous_address(&self) -> Option<String> {
         self.privacy.then(|| format!("sip:anonymous-{}@anonymous.invalid", self.id.0))

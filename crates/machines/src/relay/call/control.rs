@@ -9,10 +9,10 @@ use talkburst_wire::rtcp::{self, ReportBlock, SenderInfo};
 use talkburst_wire::{Ssrc, rtp};
 
 use super::Call;
-use crate::Time;
 use crate::reception::Reception;
 use crate::relay::ports::LegKey;
 use crate::relay::{Counter, Flow, Quality, Report, Wire};
+use crate::{ParticipantId, Time};
 
 /// How many of a leg's sender reports are passed on in a second. Each is multiplied by the size of the group.
 const MAX_REPORTS: u8 = 5;
@@ -138,12 +138,16 @@ impl Call {
         let stream = &mut self.streams[key.stream.index()];
         stream.reports.0.rotate_right(1);
         stream.reports.0[0] = Some((info.ntp.middle(), now));
+        let heard = |id: ParticipantId| {
+            let active = self.members.get(&id).filter(|_| id != key.participant)?.leg(key.stream)?;
+            active.monitor.listening_since.is_some_and(|since| since <= last_heard).then_some(active)
+        };
         for route in stream.listeners.routes().filter(|route| !(sender.ordinary && route.variant.1)) {
-            let others = route.targets.iter().filter(|target| target.0 != key.participant);
-            let legs = others.filter_map(|target| self.members.get(&target.0)?.leg(key.stream));
-            let heard =
-                legs.filter(|active| active.monitor.listening_since.is_some_and(|since| since <= last_heard));
-            wire.send(route.socket.control(), &report, heard.map(|active| active.leg.rtcp));
+            let legs = route.targets.iter().filter_map(|target| heard(target.0));
+            wire.send(route.socket.control(), &report, legs.map(|active| active.leg.rtcp));
+        }
+        for active in stream.trunks.listeners().filter_map(heard) {
+            wire.send(active.claim.control(), &report, std::iter::once(active.leg.rtcp));
         }
     }
 

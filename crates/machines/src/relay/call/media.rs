@@ -125,6 +125,12 @@ impl Call {
                 listeners.map(|target| target.1).inspect(|_| self.forwarded.0 += 1),
             );
         }
+        // The talker's own trunk gets a copy too, so that its neighbours hear only what the gate has admitted.
+        for route in self.streams[stream.index()].trunks.carriers() {
+            rtp::set_payload_type(datagram, route.variant);
+            wire.send(route.socket, datagram, route.targets.iter().map(|target| target.1));
+            self.forwarded.0 += route.targets.len() as u64;
+        }
         Ok(())
     }
 

@@ -10,7 +10,8 @@ use talkburst_wire::{PayloadType, Ssrc};
 
 use super::fanout::Fanout;
 use super::gate::Gate;
-use super::ports::{Claim, LegKey, Ports};
+use super::ports::{Claim, LegKey, Ports, Side};
+use super::trunks::Trunks;
 use super::{Edge, Failure, GateCommand, Leg, LinkId, Notice, Party, Recipients, Report, Wire};
 use crate::{FloorId, ParticipantId, QoeProfile, SessionId, Time};
 
@@ -22,7 +23,7 @@ pub(super) struct Owner {
 }
 
 impl Owner {
-    fn report(self, wire: &mut impl Wire, report: Report) {
+    pub(super) fn report(self, wire: &mut impl Wire, report: Report) {
         wire.notify(self.link, self.session, Notice::Report(report));
     }
 }
@@ -51,6 +52,7 @@ pub(super) struct Call {
 struct StreamSide {
     /// By payload type, and by whether they are Ordinary Participants.
     listeners: Fanout<(PayloadType, bool)>,
+    trunks: Trunks,
     reports: control::ForwardedReports,
 }
 
@@ -107,7 +109,7 @@ impl Call {
     pub(super) fn reserve(&mut self, party: &Party, ports: &mut Ports) -> Result<Vec<u16>, Failure> {
         let mut chosen = Vec::new();
         for leg in &party.legs {
-            let claim = ports.claim(self.key(party.id, leg), &party.user, leg, true)?;
+            let claim = ports.claim(self.key(party.id, leg), side(party), leg.ends(), true)?;
             self.members.entry(party.id).or_default().reserved.push(claim);
             chosen.push(ports.port(claim.rtp));
         }
@@ -124,7 +126,7 @@ impl Call {
         };
         let mut result = Ok(());
         for &leg in &party.legs {
-            let claim = match ports.claim(self.key(party.id, &leg), &party.user, &leg, false) {
+            let claim = match ports.claim(self.key(party.id, &leg), side(party), leg.ends(), false) {
                 Ok(claim) => claim,
                 Err(failure) => {
                     result = Err(failure);
@@ -132,9 +134,11 @@ impl Call {
                 }
             };
             let receives = leg.payload_type.filter(|_| leg.receives);
-            if let Some(payload_type) = receives {
-                let listeners = &mut self.streams[leg.stream.index()].listeners;
-                listeners.add(party.id, claim.rtp, (payload_type, party.ordinary), leg.rtp);
+            let StreamSide { listeners, trunks, .. } = &mut self.streams[leg.stream.index()];
+            match (receives, party.trunk) {
+                (Some(number), Some(trunk)) => trunks.add(trunk, party.id, (claim.rtp, number, leg.rtp)),
+                (Some(number), None) => listeners.add(party.id, claim.rtp, (number, party.ordinary), leg.rtp),
+                (None, _) => {}
             }
             let control = leg.control.filter(|control| !control.address.ip().is_unspecified());
             if let Some((control, floor)) = control.zip(leg.floor.and_then(|floor| self.floor(floor))) {
@@ -156,7 +160,10 @@ impl Call {
     fn remove(&mut self, id: ParticipantId, ports: &mut Ports) -> Option<Member> {
         let member = self.members.remove(&id)?;
         member.legs.iter().map(|leg| &leg.claim).chain(&member.reserved).for_each(|claim| ports.free(claim));
-        self.streams.iter_mut().for_each(|stream| stream.listeners.remove(id));
+        for stream in &mut self.streams {
+            stream.listeners.remove(id);
+            stream.trunks.remove(id);
+        }
         self.floors.iter_mut().for_each(|floor| floor.clients.remove(id));
         Some(member)
     }
@@ -234,6 +241,10 @@ impl Call {
             floor.gate.handle_timeout(now, |edge| self.owner.report(wire, Report::Edge(id, edge)));
         }
     }
+}
+
+fn side(party: &Party) -> Side<'_> {
+    if party.bridged { Side::Participating } else { Side::Client(&party.user) }
 }
 
 impl Member {

@@ -1,4 +1,4 @@
-//! The stream to the relay. The relay's state is soft, so each new stream starts by rebuilding every session.
+//! An owner's stream to its relay. The relay's state is soft, so each new stream starts by rebuilding it.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -9,15 +9,13 @@ use parking_lot::Mutex;
 use talkburst_api::internal::{self as pb, relay_client::RelayClient};
 use talkburst_machines::SessionId;
 use talkburst_machines::relay::{Batch, Command, Failure, Notice, Reply};
-use talkburst_service::{Readiness, grpc};
-use talkburst_store::Lease;
 use tokio::sync::{mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 
-use crate::Registry;
+use crate::{Readiness, grpc};
 
 /// How many batches may wait for the relay. One more breaks the stream.
 const BATCH_QUEUE: usize = 16_384;
@@ -25,7 +23,20 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the relay has to answer a batch.
 const REPLY_TIME: Duration = Duration::from_secs(5);
 
-pub(crate) struct Link {
+/// A service that keeps state in a relay.
+pub trait Owner: Send + Sync {
+    /// Its link.
+    fn link(&self) -> &Link;
+
+    /// Puts a relay that may hold anything into the present state.
+    fn rebuild(&self) -> impl Future<Output = Result<(), Status>> + Send;
+
+    /// Takes a notice that answers no [`call`](Link::call).
+    fn handle_notice(&self, session: SessionId, notice: Notice);
+}
+
+/// The way to one relay. A batch is addressed by its session and the owner's epoch.
+pub struct Link {
     address: String,
     attachment: Mutex<Option<Attachment>>,
 }
@@ -39,8 +50,8 @@ struct Attachment {
 }
 
 impl Attachment {
-    fn send(&self, lease: &Lease, call: u64, commands: Vec<Command>) {
-        let batch = Batch { session: lease.id, epoch: lease.epoch, call, commands };
+    fn send(&self, to: (SessionId, u64), call: u64, commands: Vec<Command>) {
+        let batch = Batch { session: to.0, epoch: to.1, call, commands };
         // After a lost batch, later ones would build on a state that the relay never had.
         if !self.broken.is_cancelled() && self.batches.try_send(batch.into()).is_err() {
             self.broken.cancel();
@@ -49,12 +60,13 @@ impl Attachment {
 }
 
 impl Link {
-    pub(crate) fn new(address: &str) -> Self {
+    /// A link that [`keep_attached`] has yet to bring up.
+    pub fn new(address: &str) -> Self {
         Self { address: address.to_owned(), attachment: Mutex::default() }
     }
 
     /// The address for SDP answers.
-    pub(crate) fn media_ip(&self) -> Result<IpAddr, Status> {
+    pub fn media_ip(&self) -> Result<IpAddr, Status> {
         self.attachment
             .lock()
             .as_ref()
@@ -63,19 +75,19 @@ impl Link {
     }
 
     /// Sends a batch if the relay is there. If not, the rebuild will make up for it.
-    pub(crate) fn send(&self, lease: &Lease, commands: Vec<Command>) {
+    pub fn send(&self, to: (SessionId, u64), commands: Vec<Command>) {
         if let Some(attachment) = &*self.attachment.lock() {
-            attachment.send(lease, 0, commands);
+            attachment.send(to, 0, commands);
         }
     }
 
     /// Sends a batch and waits until it, and so each before it, has been carried out.
-    pub(crate) async fn call(&self, lease: &Lease, commands: Vec<Command>) -> Result<Reply, Status> {
+    pub async fn call(&self, to: (SessionId, u64), commands: Vec<Command>) -> Result<Reply, Status> {
         let (sender, reply) = oneshot::channel();
         if let Some(attachment) = &mut *self.attachment.lock() {
             attachment.last_call += 1;
             attachment.calls.insert(attachment.last_call, sender);
-            attachment.send(lease, attachment.last_call, commands);
+            attachment.send(to, attachment.last_call, commands);
         } else {
             return Err(self.unreachable());
         }
@@ -85,8 +97,17 @@ impl Link {
         result.map_err(|failure| match failure {
             Failure::NoPort => Status::resource_exhausted(failure.to_string()),
             Failure::Address(problem) => Status::invalid_argument(problem),
+            Failure::Talking => Status::failed_precondition(failure.to_string()),
             Failure::StaleEpoch | Failure::UnknownSession => Status::unavailable(failure.to_string()),
         })
+    }
+
+    /// Paces a rebuild, so that half of the queue is left to what is already going on.
+    pub async fn wait_for_room(&self) {
+        let batches = self.attachment.lock().as_ref().map(|attachment| attachment.batches.clone());
+        if let Some(batches) = batches {
+            drop(batches.reserve_many(BATCH_QUEUE / 2).await);
+        }
     }
 
     fn unreachable(&self) -> Status {
@@ -95,24 +116,20 @@ impl Link {
 }
 
 /// Attaches to the relay, and again whenever the stream ends.
-pub(crate) async fn keep_attached(registry: Arc<Registry>, channel: Channel, readiness: Readiness) {
+pub async fn keep_attached(owner: Arc<impl Owner>, channel: Channel, readiness: Readiness) {
     let mut told = false;
     loop {
-        let Err(status) = attach(&registry, channel.clone(), &readiness).await;
-        *registry.shared.link.attachment.lock() = None;
+        let Err(status) = attach(&*owner, channel.clone(), &readiness).await;
+        *owner.link().attachment.lock() = None;
         if readiness.set(false) | !std::mem::replace(&mut told, true) {
-            tracing::warn!(
-                "waiting for the relay at {}: {}",
-                registry.shared.link.address,
-                grpc::cause(&status)
-            );
+            tracing::warn!("waiting for the relay at {}: {}", owner.link().address, grpc::cause(&status));
         }
         tokio::time::sleep(RETRY_INTERVAL).await;
     }
 }
 
 async fn attach(
-    registry: &Registry,
+    owner: &impl Owner,
     channel: Channel,
     readiness: &Readiness,
 ) -> Result<std::convert::Infallible, Status> {
@@ -124,47 +141,35 @@ async fn attach(
     };
     let media_ip = hello.media_ip.parse().map_err(|_| Status::internal("its media address is malformed"))?;
     let broken = CancellationToken::new();
-    let attachment = Attachment {
-        batches: batches.clone(),
-        media_ip,
-        last_call: 0,
-        calls: HashMap::new(),
-        broken: broken.clone(),
-    };
-    *registry.shared.link.attachment.lock() = Some(attachment);
+    let attachment =
+        Attachment { batches, media_ip, last_call: 0, calls: HashMap::new(), broken: broken.clone() };
+    *owner.link().attachment.lock() = Some(attachment);
 
     let rebuild = async {
-        for session in registry.all() {
-            // Waits for room, and leaves half of the queue to the sessions that are already going.
-            drop(batches.reserve_many(BATCH_QUEUE / 2).await);
-            session.rebuild();
-        }
+        owner.rebuild().await?;
         readiness.set(true);
-        tracing::debug!("attached to the relay at {}", registry.shared.link.address);
+        tracing::debug!("attached to the relay at {}", owner.link().address);
         broken.cancelled().await;
+        Err(Status::unavailable("it is not keeping up"))
     };
     tokio::select! {
-        () = rebuild => Err(Status::unavailable("it is not keeping up")),
-        ended = pass_notices(registry, &mut notices) => {
+        ended = rebuild => ended,
+        ended = pass_notices(owner, &mut notices) => {
             Err(ended.err().unwrap_or_else(|| Status::unavailable("it has closed the stream")))
         }
     }
 }
 
-async fn pass_notices(registry: &Registry, notices: &mut Streaming<pb::Notice>) -> Result<(), Status> {
+async fn pass_notices(owner: &impl Owner, notices: &mut Streaming<pb::Notice>) -> Result<(), Status> {
     while let Some(notice) = notices.message().await? {
-        let session = registry.by_id(SessionId(notice.session));
-        match (Notice::try_from(notice)?, session) {
-            (Notice::Done { call: call @ 1.., result }, _) => {
+        let session = SessionId(notice.session);
+        match Notice::try_from(notice)? {
+            Notice::Done { call: call @ 1.., result } => {
                 let caller =
-                    registry.shared.link.attachment.lock().as_mut().and_then(|link| link.calls.remove(&call));
+                    owner.link().attachment.lock().as_mut().and_then(|link| link.calls.remove(&call));
                 caller.map(|caller| caller.send(result));
             }
-            (Notice::Done { result: Err(failure), .. }, Some(session)) => session.handle_failure(&failure),
-            (Notice::Report(report), Some(session)) => {
-                session.drive(|session, now| session.handle_report(report, now));
-            }
-            _ => {}
+            notice => owner.handle_notice(session, notice),
         }
     }
     Ok(())

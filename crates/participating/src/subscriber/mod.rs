@@ -1,0 +1,192 @@
+//! One user with the Participating Function in its media path: its lines, and the session that each is in.
+
+mod connect;
+mod fast_setup;
+mod foreign;
+mod invitations;
+mod line;
+mod pre_established;
+mod sessions;
+mod watch;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use talkburst_api::v1;
+use talkburst_machines::participating::address::{OTHER_REASON, reason};
+use talkburst_machines::relay::{BridgeCommand, Uplink};
+use talkburst_machines::{ParticipantId, Time};
+use tokio::sync::mpsc;
+use tonic::{Code, Status};
+
+use crate::hub::Hub;
+use line::{Line, Server};
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// How many departures may wait for the Controlling Function. Beyond that the oldest is given up.
+const MAX_PARTINGS: usize = 64;
+
+/// What happens to a subscriber besides API calls.
+pub(crate) enum Event {
+    /// From the client of this line. Empty for a keep-alive.
+    Datagram(ParticipantId, Vec<u8>),
+    /// About the stay that has this uplink.
+    Session(ParticipantId, Box<v1::session_event::Kind>),
+    Invitation(Box<v1::invitation_event::Kind>),
+}
+
+pub(crate) struct Subscriber {
+    hub: Arc<Hub>,
+    user: String,
+    events: mpsc::Sender<Event>,
+    lines: BTreeMap<ParticipantId, Line>,
+    inbox: invitations::Inbox,
+    /// Stays that the Controlling Function may still have. Until it has let go of one, its uplink may be carrying
+    /// the media of a whole bundle.
+    partings: Vec<(v1::LeaveSessionRequest, Option<Uplink>)>,
+    next_parting: Time,
+}
+
+fn gone() -> Status {
+    Status::not_found("there is no such Pre-established Session or bridge")
+}
+
+/// Whether a call that failed so may have taken effect.
+fn is_in_doubt(status: &Status) -> bool {
+    matches!(status.code(), Code::Unavailable | Code::DeadlineExceeded | Code::Cancelled | Code::Unknown)
+}
+
+impl Subscriber {
+    pub(crate) fn new(hub: Arc<Hub>, user: &str, events: mpsc::Sender<Event>) -> Self {
+        let (lines, inbox, partings) = Default::default();
+        Self { hub, user: user.to_owned(), events, lines, inbox, partings, next_parting: Time::default() }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.lines.is_empty() && self.partings.is_empty()
+    }
+
+    /// When to call [`settle`](Self::settle), if nothing happens first.
+    pub(crate) fn deadline(&self) -> Option<Time> {
+        let parting = self.partings.first().map(|_| self.next_parting);
+        self.lines.values().filter_map(Line::deadline).chain(parting).min()
+    }
+
+    pub(crate) async fn handle(&mut self, event: Event) {
+        match event {
+            Event::Datagram(line, datagram) => self.handle_datagram(line, &datagram),
+            Event::Session(uplink, event) => self.handle_session_event(uplink, *event).await,
+            Event::Invitation(event) => self.handle_invitation_event(*event),
+        }
+    }
+
+    /// Does all that is due.
+    pub(crate) async fn settle(&mut self) {
+        for id in self.lines.keys().copied().collect::<Vec<_>>() {
+            self.expire_bridge(id);
+            self.drive(id).await;
+        }
+        self.answer_invitations().await;
+        if self.next_parting <= Time::now() {
+            self.finish_partings().await;
+        }
+    }
+
+    /// Puts back what an emptied exchange held. A line that cannot have its ports is given up.
+    pub(crate) async fn rebuild(&mut self) {
+        self.hub
+            .tell(self.partings.iter().filter_map(|parting| parting.1.clone()).map(BridgeCommand::SetUplink));
+        for id in self.lines.keys().copied().collect::<Vec<_>>() {
+            let Some(line) = self.lines.get(&id) else { continue };
+            let ports: Vec<u16> = line.ports.values().copied().collect();
+            match self.hub.ask(line.rebuild(&self.user)).await {
+                Ok(reply) if reply.ports == ports => {}
+                Err(status) if status.code() == Code::Unavailable => {}
+                _ => {
+                    tracing::warn!("removing {}: the relay no longer has its port", self.user);
+                    self.remove_line(id);
+                }
+            }
+        }
+    }
+
+    fn line(&mut self, id: ParticipantId) -> Result<&mut Line, Status> {
+        self.lines.get_mut(&id).ok_or_else(gone)
+    }
+
+    /// The line that is in this session, of ours or else a foreign one.
+    fn find(&self, name: &str, foreign: bool) -> Option<ParticipantId> {
+        let is_it =
+            |stay: &line::Stay| stay.name == name && matches!(stay.server, Server::Foreign { .. }) == foreign;
+        self.lines.values().find(|line| line.stay.as_ref().is_some_and(is_it)).map(|line| line.id)
+    }
+
+    /// 6.3.3B.2 and 7.5. A stay that is being replaced does not count.
+    fn check_limit(&self, name: &str) -> Result<(), Status> {
+        let others =
+            self.lines.values().filter_map(|line| line.stay.as_ref()).filter(|stay| stay.name != name);
+        let max = self.hub.options.max_simultaneous;
+        if others.count() >= max.get().into() {
+            return Err(Status::resource_exhausted(format!(
+                "{} is in as many simultaneous sessions as it may be: {max}",
+                self.user
+            )));
+        }
+        Ok(())
+    }
+
+    /// Ends a line's stay in the relay at once (6.3.3), and at the Controlling Function when that can be reached.
+    fn part(&mut self, id: ParticipantId) {
+        let Some(stay) = self.lines.get_mut(&id).and_then(|line| line.stay.take()) else { return };
+        let Server::Own { leave, .. } = stay.server else {
+            return self.hub.tell([BridgeCommand::Remove(stay.id)]);
+        };
+        let uplink = stay.uplink.map(|uplink| Uplink { line: None, ..uplink });
+        self.hub.tell([uplink.clone().map_or(BridgeCommand::Remove(stay.id), BridgeCommand::SetUplink)]);
+        self.queue_parting(leave, uplink);
+    }
+
+    fn queue_parting(&mut self, leave: v1::LeaveSessionRequest, uplink: Option<Uplink>) {
+        if self.partings.len() >= MAX_PARTINGS {
+            self.hub.tell(self.partings.remove(0).1.map(|uplink| BridgeCommand::Remove(uplink.id)));
+        }
+        self.partings.push((leave, uplink));
+    }
+
+    async fn finish_partings(&mut self) {
+        while let Some((leave, uplink)) = self.partings.first() {
+            let left =
+                self.hub.controlling.call(self.hub.controlling.sessions().leave_session(leave.clone())).await;
+            if left.is_err_and(|status| is_in_doubt(&status)) {
+                return self.next_parting = Time::now() + RETRY_INTERVAL;
+            }
+            uplink.iter().for_each(|uplink| self.hub.tell([BridgeCommand::Remove(uplink.id)]));
+            self.partings.remove(0);
+        }
+    }
+
+    /// A line's session is over. A Pre-established Session stays, and its client is told `why` (6.3.6.3.4).
+    fn end_stay(&mut self, id: ParticipantId, why: &str) {
+        self.part(id);
+        match self.lines.get_mut(&id).and_then(|line| line.standing.as_mut()) {
+            Some(standing) => standing.disconnect(Some(reason(OTHER_REASON, why))),
+            None => self.remove_line(id),
+        }
+    }
+
+    /// Like [`end_stay`](Self::end_stay), where the Controlling Function has let go already.
+    fn stay_has_ended(&mut self, id: ParticipantId, why: &str) {
+        if let Some(stay) = self.lines.get_mut(&id).and_then(|line| line.stay.take()) {
+            self.hub.tell([BridgeCommand::Remove(stay.id)]);
+            self.end_stay(id, why);
+        }
+    }
+
+    fn remove_line(&mut self, id: ParticipantId) {
+        self.part(id);
+        self.lines.remove(&id);
+        self.hub.lines.lock().remove(&id);
+        self.hub.tell([BridgeCommand::Remove(id)]);
+    }
+}
