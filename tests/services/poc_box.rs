@@ -93,9 +93,10 @@ fn the_box_takes_a_call_only_if_its_user_is_busy_or_does_not_answer() {
     call(&server, "two --invite sip:cy@example.com").finish().ok();
     cy.wait_for("missed the call to two");
 
-    let mut di = Peer::new("di", QUEUING);
+    let mut di = Peer::new("di", &format!("{QUEUING};fast_setup=1"));
     (di.payload_type, di.audio) = (0, "a=rtpmap:0 PCMU/8000".into());
     di.pre_establish(&server, AnswerMode::Automatic);
+    di.send(&Message::StillAlive);
     let ann = call(&server, "three --invite sip:di@example.com");
     di.expect_connect(AckReason::BUSY);
     ann.finish().ok();

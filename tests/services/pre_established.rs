@@ -32,10 +32,7 @@ fn setup(session_type: SessionType, uri: &str, bit_map: Option<&[u8]>) -> Setup 
 fn call_reaches_a_user_and_both_ends_are_pre_established() {
     let server = Server::separate();
     let bob = answerer(&server, "bob", "--pre-established");
-    assert_has(
-        &call(&server, "sip:bob@example.com").finish().ok(),
-        "sent 2.3 s to sip:bob@example.com as PCMU/8000",
-    );
+    assert_has(&call(&server, "sip:bob@example.com").finish().ok(), " as PCMU/8000");
     bob.wait_for("Ann calls you to call-");
     assert_heard_it_all(&server, bob);
     eventually("nothing was left", || {
@@ -380,4 +377,34 @@ fn the_client_library_calls_again_and_outlives_a_restart_of_the_server() {
             eventually("both were made anew, and are watched", || calls("watch_pre_established"));
         }
     }
+}
+
+#[test]
+fn a_client_is_back_in_its_group_after_the_participating_function_restarts() {
+    let mut server = Server::separate();
+    server.cli("group create fleet --type prearranged --timer t4=60s").ok();
+    server.cli("group add fleet sip:ann@example.com sip:bob@example.com sip:cy@example.com").ok();
+    let bob = server.spawn("answer --user sip:bob@example.com --out bob --pre-established --count 2");
+    let cy = server.spawn("answer --user sip:cy@example.com --out cy");
+    [&bob, &cy].iter().for_each(|client| client.wait_for("waiting for"));
+    call(&server, "fleet").finish().ok();
+    bob.wait_for("packets");
+    let stay = |server: &Server| {
+        server.show("fleet").participants.iter().find(|present| present.user == uri("bob")).map(|bob| bob.id)
+    };
+    let before = stay(&server);
+    server.services[PARTICIPATING].restart();
+    server.wait_ready();
+    eventually("Bob had joined again", || stay(&server) > before);
+    call(&server, "fleet").finish().ok();
+    assert_eq!(bob.finish().ok().lines().count(), 2);
+}
+
+#[test]
+fn a_call_to_a_client_that_has_died_fails() {
+    let server = Server::up();
+    let mut bob = server.spawn("answer --user sip:bob@example.com --out bob --pre-established");
+    bob.wait_for("waiting for");
+    bob.kill();
+    call(&server, "sip:bob@example.com").finish().fails_with("busy");
 }

@@ -23,7 +23,8 @@ pub(crate) struct Options {
     /// Send WAV as opus, pcmu or pcma [default: the session's codec, or else opus]
     #[arg(long)]
     codec: Option<Codec>,
-    /// Call only this member of the group, by its code or its address; may be repeated
+    /// Invite only this member of the group, by its code or its address; may be repeated. Those who are in the
+    /// group's session already hear the call too
     #[arg(long = "member", value_name = "CODE|URI")]
     members: Vec<String>,
     /// Call those members in a session of their own, not in the group's
@@ -84,7 +85,7 @@ async fn call(
     let talked = talked.await.unwrap_or_else(|| Err(anyhow!("interrupted")));
     drop(display);
     let participant = talked?;
-    talk::report(name, &talk::codec_of(&participant), clip, output)?;
+    talk::report(participant.session(), &talk::codec_of(&participant), clip, output)?;
     match recorder {
         Some(recorder) => listener.record(participant, recorder).await,
         None => Ok(()),
@@ -106,6 +107,7 @@ async fn callee(client: &Client, options: &Options) -> anyhow::Result<Callee> {
         |error: talkburst_client::Error| matches!(error.code(), Some(Code::NotFound | Code::InvalidArgument));
     let is_user = is_uri && group.is_none() && client.show(name).await.is_err_and(is_absent);
     anyhow::ensure!(!is_user || options.members.is_empty(), "--member needs a group, and {name} is none");
+    anyhow::ensure!(group.is_some() || !options.members.iter().any(is_named), "there is no group {name:?}");
     let mut callee = if is_user { Callee::user(name) } else { Callee::group(name) };
     for member in &options.members {
         let listed = || {

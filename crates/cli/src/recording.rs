@@ -51,6 +51,10 @@ pub(crate) enum Command {
 pub(crate) async fn run(client: &Client, command: Command, output: Output) -> anyhow::Result<()> {
     match command {
         Command::List { session, user } => {
+            user.as_deref()
+                .map(talkburst_api::check::user)
+                .transpose()
+                .map_err(|status| client.explain(status))?;
             let (session, mailbox) = (session.unwrap_or_default(), user.unwrap_or_default());
             list(
                 client,
@@ -90,9 +94,11 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> an
                 let reply = client
                     .call(request, |api, m| async move { api.recordings().delete_recording(m).await })
                     .await?;
-                output.message(&reply, || {
-                    format!("{id} {}", if reply.deleted { "deleted" } else { "was not there" })
-                })?;
+                let outcome = if reply.deleted { "deleted" } else { "was not there" };
+                output.value(
+                    &serde_json::json!({ "id": id, "deleted": reply.deleted }),
+                    &format!("{id} {outcome}"),
+                )?;
             }
             Ok(())
         }
@@ -125,7 +131,10 @@ async fn list(client: &Client, request: v1::ListRecordingsRequest, output: Outpu
         [
             recording.id.clone(),
             humantime::format_rfc3339_seconds(from_timestamp(recording.start_time)).to_string(),
-            format!("{:.1}s", from_duration(recording.duration.unwrap_or_default()).as_secs_f64()),
+            match from_duration(recording.duration.unwrap_or_default()) {
+                length if length.is_zero() => "-".to_owned(),
+                length => format!("{:.1}s", length.as_secs_f64()),
+            },
             or_dash(&recording.session),
             or_dash(&recording.mailbox),
             or_dash(&recording.talker),
@@ -149,6 +158,9 @@ async fn fetch(client: &Client, id: String, out: &Path, output: Output) -> anyho
     let mut next = async || chunks.message().await.map_err(|status| client.explain(status));
     let first = next().await?.unwrap_or_default();
     let recording = first.recording.context("the server has sent no recording")?;
+    if recording.state() == State::Open {
+        eprintln!("warning: that burst is still being recorded, so this is only its start");
+    }
     let mut copy = async |to: &mut dyn Write| {
         to.write_all(&first.data)?;
         while let Some(chunk) = next().await? {
@@ -160,7 +172,13 @@ async fn fetch(client: &Client, id: String, out: &Path, output: Output) -> anyho
         return copy(&mut std::io::stdout()).await;
     }
     let name = Path::new(&recording.file_name).file_name().context("the recording has no file name")?;
+    if out.to_string_lossy().ends_with('/') {
+        std::fs::create_dir_all(out).with_context(|| out.display().to_string())?;
+    }
     let path = if out.is_dir() { out.join(name) } else { out.to_owned() };
+    if let Some(own) = Path::new(name).extension().filter(|&own| Some(own) != path.extension()) {
+        eprintln!("warning: the recording is a .{} file, and is not converted", own.display());
+    }
     let mut file =
         std::fs::File::create_new(&path).map_err(|error| anyhow!("{}: {error}", path.display()))?;
     // Half a file would pass for a short recording.

@@ -104,11 +104,12 @@ pub(crate) fn typed_lines() -> mpsc::Receiver<String> {
 pub(crate) fn say_who_is_missing(unreachable: &[String], is_ringing: bool, session: &str) {
     match unreachable {
         few @ ([] | [_] | [_, _] | [_, _, _]) => {
-            few.iter().for_each(|user| eprintln!("{session}: {user} is not connected"))
+            let place = |user: &String| if user == session { String::new() } else { format!("{session}: ") };
+            few.iter().for_each(|user| eprintln!("{}{user} is not connected", place(user)))
         }
         many => eprintln!("{session}: {} of those invited are not connected", many.len()),
     }
     if is_ringing {
-        eprintln!("{session}: calling; nobody has answered yet");
+        eprintln!("{session}: calling; nobody has answered yet (Ctrl-C gives up)");
     }
 }

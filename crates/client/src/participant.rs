@@ -33,6 +33,8 @@ pub struct Participant {
     pub(crate) ringing: Option<Time>,
     /// How long it rang, and so how far behind its first burst may be heard.
     pub(crate) rang_for: Duration,
+    /// It was connected before anyone had answered, and is not told when someone does.
+    pub(crate) unconfirmed: bool,
     departed: Option<Departure>,
 }
 
@@ -60,6 +62,7 @@ impl Participant {
             unreachable,
             ringing,
             rang_for,
+            unconfirmed: false,
             departed,
         }
     }
@@ -155,6 +158,8 @@ impl Participant {
     pub async fn leave(self) -> Result<(), Error> {
         match self.signalling {
             _ if !matches!(self.departed, None | Some(Departure::Unreachable)) => Ok(()),
+            // Its Standby has let the call go, and may be in the session anew.
+            Signalling::PreEstablished(_) if self.departed.is_some() => Ok(()),
             Signalling::OnDemand(stay) => stay.leave().await,
             Signalling::PreEstablished(call) => call.leave().await,
         }

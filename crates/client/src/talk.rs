@@ -6,7 +6,8 @@ use talkburst_machines::Timer;
 use talkburst_machines::client::State;
 use tokio::time::Instant;
 
-use crate::{Clip, Error, Event, FloorRequest, Notification, Participant, Payload, StreamId};
+use crate::v1::session_event::released::Reason;
+use crate::{Clip, Departure, Error, Event, FloorRequest, Notification, Participant, Payload, StreamId};
 
 /// What a request adds to a clip's length, so that its last packet beats T2.
 const MARGIN: Duration = Duration::from_secs(1);
@@ -66,6 +67,14 @@ impl Participant {
             (burst.progress)(Progress::Sent(clip.duration()));
         }
         match (burst.release().await, outcome) {
+            (
+                Err(
+                    error @ Error::Departed(Departure::Released(
+                        Reason::Busy | Reason::Declined | Reason::Unanswered,
+                    )),
+                ),
+                _,
+            ) => Err(error),
             // The last listener may hang up, and so end the call, as soon as it has heard everything.
             (Err(Error::Departed(_)), Ok(())) if !self.is_ringing() && self.rang_for.is_zero() => Ok(()),
             (released, outcome) => outcome.and(released),
@@ -120,12 +129,13 @@ impl<P: FnMut(Progress)> Burst<'_, P> {
             self.news_before(None).await?;
         }
         let lag = self.participant.rang_for;
-        let limit = Instant::now() + if lag.is_zero() { lag } else { lag + MARGIN };
+        let limit =
+            Instant::now() + if lag.is_zero() && !self.participant.unconfirmed { lag } else { lag + MARGIN };
         while !matches!(
             self.news_before(Some(limit)).await?,
             None | Some(Notification::Idle | Notification::Taken(_))
         ) {}
-        self.participant.rang_for = Duration::ZERO;
+        (self.participant.rang_for, self.participant.unconfirmed) = (Duration::ZERO, false);
         Ok(())
     }
 

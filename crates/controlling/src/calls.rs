@@ -135,8 +135,13 @@ impl Owned {
             };
             if !session.is_releasing() {
                 let answer_time = Duration::from_secs(settings.answer_time.into());
-                self.shared.invitations.invite(invitation, &users, Time::now() + answer_time);
-                for user in users.iter().filter(|user| self.has_poc_box(user)) {
+                let (boxed, others): (Vec<_>, Vec<_>) =
+                    users.iter().cloned().partition(|user| self.has_poc_box(user));
+                for (users, has_poc_box) in [(&others, false), (&boxed, true)] {
+                    let invitation = v1::Invitation { has_poc_box, ..invitation.clone() };
+                    self.shared.invitations.invite(invitation, users, Time::now() + answer_time);
+                }
+                for user in &boxed {
                     let is_absent = self.shared.invitations.clients(user) == 0;
                     self.call_poc_box(
                         session,

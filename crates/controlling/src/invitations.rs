@@ -110,6 +110,14 @@ impl Invitations {
         Ok(events)
     }
 
+    /// Whether the PoC Box that was recording has gone, and another is there.
+    pub(crate) fn has_poc_box_changed(&self) -> bool {
+        let boxes = &mut self.0.lock().boxes;
+        let has_gone = boxes.first().is_some_and(mpsc::Sender::is_closed);
+        boxes.retain(|watcher| !watcher.is_closed());
+        has_gone && !boxes.is_empty()
+    }
+
     pub(crate) fn is_poc_box_there(&self) -> bool {
         self.0.lock().boxes.iter().any(|watcher| !watcher.is_closed())
     }

@@ -71,6 +71,7 @@ pub async fn start(
         attached.clone(),
     ));
     process.spawn_until_stop(follow_store(registry.clone(), reachable.clone()));
+    process.spawn_until_stop(registry.clone().watch_recorders());
     let shared = registry.shared.clone();
     process.spawn_until_stop(async move {
         loop {

@@ -1,5 +1,6 @@
 //! Calling the NW PoC Box (6.7): to answer for a user, or to record a whole session.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,6 +13,7 @@ use tonic::Status;
 
 use crate::calls::invitation;
 use crate::owned::Owned;
+use crate::registry::Registry;
 
 /// How long a join waits for the recorder, so that the first word is recorded.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -29,6 +31,32 @@ impl Summons {
     pub(crate) fn answered(&self) {
         *self.sent.lock() = None;
         self.arrived.notify_waiters();
+    }
+}
+
+impl Registry {
+    /// Calls the recorder to the recorded sessions that lack it. A recorder that was killed is still listed, so its
+    /// `successor` is called to them all.
+    pub(crate) fn call_recorder(&self, successor: bool) {
+        for owned in self.all().iter().filter(|owned| owned.is_recorded()) {
+            owned.read(|session| {
+                (successor || session.find(RECORDER).is_none())
+                    && owned.call_poc_box(session, RECORDER, Duration::ZERO)
+            });
+        }
+    }
+
+    /// Keeps sessions recorded when a recorder stops or is removed.
+    pub(crate) async fn watch_recorders(self: Arc<Self>) {
+        let mut called = Instant::now();
+        loop {
+            tokio::time::sleep(PATIENCE).await;
+            let has_changed = self.shared.invitations.has_poc_box_changed();
+            if has_changed || called.elapsed() >= RETRY_AFTER {
+                self.call_recorder(has_changed);
+                called = Instant::now();
+            }
+        }
     }
 }
 

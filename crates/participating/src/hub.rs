@@ -200,7 +200,7 @@ impl Owner for Hub {
         if let Notice::Report(Report::Control { participant, datagram, .. }) = notice
             && let Some(events) = self.lines.lock().get(&participant)
         {
-            drop(events.try_send(Event::Datagram(participant, datagram)));
+            drop(events.try_send(Event::Datagram(participant, datagram, Time::now())));
         }
     }
 }

@@ -56,6 +56,10 @@ impl Api {
             .shelf
             .get(id)
             .ok_or_else(|| Status::not_found(format!("there is no recording {id:.64?}")))?;
+        if entry.sidecar.state != State::Open && entry.path.try_exists().is_ok_and(|exists| !exists) {
+            drop(self.shelf.delete(&entry));
+            return Err(Status::not_found(format!("the file of recording {id} has been removed")));
+        }
         let busy = |_| {
             Status::resource_exhausted(format!("{MAX_TRANSFERS} recordings are being fetched or replayed"))
         };

@@ -20,10 +20,10 @@ pub struct Options {
     #[arg(long, env = "TALKBURST_RECORDINGS", value_name = "DIR", default_value = "talkburst-recordings")]
     pub recordings: PathBuf,
     /// Delete recordings after this long
-    #[arg(long, env = "TALKBURST_RETENTION", value_name = "TIME", default_value = "30d", value_parser = humantime::parse_duration)]
+    #[arg(long, env = "TALKBURST_RETENTION", value_name = "TIME", default_value = "30d", value_parser = retention)]
     pub retention: Duration,
     /// Delete the oldest recordings beyond this size in all, such as 500M or 10G
-    #[arg(long, env = "TALKBURST_RETENTION_SIZE", value_name = "SIZE", default_value = "10G", value_parser = size)]
+    #[arg(long, env = "TALKBURST_RETENTION_SIZE", value_name = "SIZE", default_value = "10G", value_parser = talkburst_service::config::size)]
     pub retention_size: u64,
     /// What PoC 1.0 callers hear: WAV or AMR files, with commas between. The first that suits the call's codec is
     /// played [default: "Please leave a message"]
@@ -31,19 +31,9 @@ pub struct Options {
     pub greeting: Vec<PathBuf>,
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
-    let (number, unit) =
-        text.trim().split_at(text.trim().find(|c: char| !c.is_ascii_digit()).unwrap_or(text.trim().len()));
-    let unit = unit.trim().to_ascii_uppercase();
-    let power = ["", "K", "M", "G", "T"]
-        .iter()
-        .position(|&known| known == unit.trim_end_matches('B').trim_end_matches('I'));
-    let size = number
-        .parse::<u64>()
-        .ok()
-        .zip(power)
-        .and_then(|(number, power)| number.checked_mul(1 << (10 * power)));
-    size.filter(|&size| size > 0).ok_or("write a size such as 500M or 10G")
+fn retention(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| !time.is_zero());
+    time.ok_or("write a time such as 12h or 30d; 100y keeps recordings for good")
 }
 
 impl Options {

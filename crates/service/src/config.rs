@@ -80,3 +80,17 @@ fn flags(table: &toml::Table, command: &Command, given: &ArgMatches) -> anyhow::
     }
     Ok(flags)
 }
+
+/// Reads a size such as `500M`. The unit is required, so that nobody takes octets for gigabytes.
+pub fn size(text: &str) -> Result<u64, &'static str> {
+    let text = text.trim().to_ascii_uppercase();
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = unit.trim().trim_end_matches('B').trim_end_matches('I');
+    let power = ["K", "M", "G", "T"].iter().position(|&known| known == unit);
+    let size = number
+        .parse::<u64>()
+        .ok()
+        .zip(power)
+        .and_then(|(number, power)| number.checked_mul(1024 << (10 * power)));
+    size.filter(|&size| size > 0).ok_or("write a size such as 500M or 10G")
+}

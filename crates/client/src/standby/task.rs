@@ -63,6 +63,10 @@ pub(super) struct Task {
     caller: Option<mpsc::Sender<Update>>,
     /// The call's session id, and the way to its participant.
     call: Option<(u64, Deliveries)>,
+    /// That session's name.
+    session: String,
+    /// The session id of a hang-up that has not reached the server.
+    unsaid: Option<u64>,
 }
 
 async fn create(
@@ -138,6 +142,8 @@ impl Task {
             incoming,
             caller: None,
             call: None,
+            session: String::new(),
+            unsaid: None,
         };
         tokio::spawn(task.run(request, queue));
         Ok((commands, calls))
@@ -163,7 +169,10 @@ impl Task {
                     Some(command) => self.obey(command).await,
                     None => break None,
                 },
-                Some(signal) = signals.recv() => self.handle_signal(signal),
+                Some(signal) = signals.recv() => self.handle_signal(signal).await,
+                () = tokio::time::sleep(RETRY_INTERVAL), if self.unsaid.is_some() && self.machine.is_free() => {
+                    drop(self.hang_up(self.unsaid.unwrap_or(0), false).await)
+                }
                 // Whoever has stopped waiting, or has dropped its participant, has hung up.
                 () = closed(self.caller.as_ref()) => drop(self.hang_up(0, false).await),
                 () = closed(self.call.as_ref().map(|call| &call.1)) => {
@@ -219,11 +228,11 @@ impl Task {
         let done =
             self.client.call(request, |api, m| async move { api.participating().hang_up(m).await }).await;
         self.machine.left();
-        (self.caller, self.call) = (None, None);
+        (self.caller, self.call, self.unsaid) = (None, None, done.is_err().then_some(session_id));
         done.map(drop)
     }
 
-    fn handle_signal(&mut self, signal: Signal) {
+    async fn handle_signal(&mut self, signal: Signal) {
         match signal {
             Signal::Event(event) => match *event {
                 Kind::Invitation(invitation) => {
@@ -239,9 +248,15 @@ impl Task {
             },
             Signal::Remade(made) => {
                 let Ok(machine) = machine(&self.user, &made) else { return };
+                let interrupted = self.call.take();
                 self.disconnected("the server has restarted");
-                (self.id, self.machine) = (made.id, machine);
+                (self.id, self.machine, self.unsaid) = (made.id, machine, None);
                 self.machine.set_reply(self.reply);
+                // The session still lists the user, and so would never invite it again.
+                if let Some((session_id, deliveries)) = interrupted {
+                    drop(deliveries.try_send(Err(Departure::Unreachable)));
+                    drop(self.accept(self.session.clone(), session_id).await);
+                }
             }
         }
     }
@@ -279,8 +294,9 @@ impl Task {
         let call =
             Signalling::PreEstablished(Call { session_id, deliveries, commands: self.commands.clone() });
         let endpoint = Endpoint::new(answer, Timers::default(), false, rand::random(), Time::now());
-        let participant = Box::new(Participant::new(&name, self.socket.clone(), endpoint, call));
-        self.call = Some((session_id, sender));
+        let mut participant = Box::new(Participant::new(&name, self.socket.clone(), endpoint, call));
+        participant.unconfirmed = self.caller.is_some() && connect.participants == Some(1);
+        (self.call, self.session, self.unsaid) = (Some((session_id, sender)), name, None);
         match self.caller.take() {
             Some(caller) => drop(caller.try_send(Update::Done(Ok(participant)))),
             None => drop(self.incoming.try_send(Ok(Incoming::Connected(participant, connect)))),

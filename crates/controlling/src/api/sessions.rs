@@ -282,10 +282,7 @@ impl Sessions for Api {
         let v1::WatchInvitationsRequest { user, automatic, poc_box } = request.into_inner();
         let events = if poc_box {
             let events = self.0.shared.invitations.watch_as_poc_box()?;
-            // A recorder that was killed is still listed, and its successor replaces it.
-            for owned in self.0.all().iter().filter(|owned| owned.is_recorded()) {
-                owned.read(|session| owned.call_poc_box(session, RECORDER, Duration::ZERO));
-            }
+            self.0.call_recorder(true);
             events
         } else {
             check::user(&user)?;

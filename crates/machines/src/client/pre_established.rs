@@ -15,6 +15,8 @@ use crate::participating::address::Identity;
 use crate::{Time, Timer, Timers};
 
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
+/// How long Connect is awaited, in case every copy is lost: for an accepted call, and for one that may ring.
+const AWAIT_TIME: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(610)];
 
 /// What happens to a Pre-established Session.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,7 +25,7 @@ pub enum CallNews {
     Connected(Box<Connect>, Description),
     /// That session has ended, or the call has failed, for this reason if the server gave one.
     Disconnected(Option<String>),
-    /// The server has not answered Setup.
+    /// The server has not answered Setup, or no Connect has come.
     TimedOut,
 }
 
@@ -35,6 +37,8 @@ enum State {
     /// A call that the server knows of is to be connected: the user's own, or else one that it has accepted.
     Awaiting {
         originates: bool,
+        /// Set by the next timeout.
+        until: Option<Time>,
     },
     /// With the PoC Session Identity.
     InUse(Option<String>),
@@ -98,14 +102,14 @@ impl PreEstablished {
         if !self.is_free() {
             return Err(RequestError::Busy);
         }
-        (self.state, self.turned_away) = (State::Awaiting { originates }, false);
+        (self.state, self.turned_away) = (State::Awaiting { originates, until: None }, false);
         Ok(())
     }
 
     /// The call rings, so the server has the Setup and its silence is no loss.
     pub fn ringing(&mut self) {
         if matches!(self.state, State::SettingUp(..)) {
-            self.state = State::Awaiting { originates: true };
+            self.state = State::Awaiting { originates: true, until: None };
         }
     }
 
@@ -142,7 +146,7 @@ impl PreEstablished {
             _ => {}
         }
         let (reply, originates) = match self.state {
-            State::Awaiting { originates: false } => (AckReason::ACCEPTED, false),
+            State::Awaiting { originates: false, .. } => (AckReason::ACCEPTED, false),
             // It answers a call that the user has given up.
             State::NotInUse if connect.inviter.as_ref() == Some(&self.user) => {
                 (AckReason::NOT_ACCEPTED, false)
@@ -204,7 +208,7 @@ impl PreEstablished {
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn deadline(&self) -> Time {
-        if let State::SettingUp(.., due) = self.state {
+        if let State::SettingUp(.., due) | State::Awaiting { until: Some(due), .. } = self.state {
             due.min(self.next_keep_alive)
         } else {
             self.next_keep_alive
@@ -217,6 +221,13 @@ impl PreEstablished {
         let timers = Timers::default();
         match &mut self.state {
             State::SettingUp(_, sent, due) if *due <= now && *sent >= timers.attempts(Timer::T11) => {
+                self.state = State::NotInUse;
+                self.news.push_back(CallNews::TimedOut);
+            }
+            State::Awaiting { originates, until: until @ None } => {
+                *until = Some(now + AWAIT_TIME[usize::from(*originates)])
+            }
+            State::Awaiting { until: Some(until), .. } if *until <= now => {
                 self.state = State::NotInUse;
                 self.news.push_back(CallNews::TimedOut);
             }

@@ -7,6 +7,8 @@ use talkburst_wire::PayloadType;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 const GROUPS: &str = "group.invalid";
 const SESSIONS: &str = "session.invalid";
+/// What leaves room in an item of 255 octets for a session's id and payload type.
+const MAX_ESCAPED_NAME: usize = 208;
 
 /// Stands for an inviter or a talker who has no other identity (RFC 3323).
 pub const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
@@ -39,7 +41,14 @@ impl Identity {
         match self.session_id {
             0 if self.name.starts_with("sip:") => self.name.clone(),
             0 => format!("sip:{name}@{GROUPS}"),
-            id => format!("sip:{name}@{SESSIONS};id={id:x}{codec}"),
+            id => {
+                let mut room = MAX_ESCAPED_NAME;
+                let escaped =
+                    self.name.chars().map(|c| utf8_percent_encode(&c.to_string(), ESCAPED).to_string());
+                let fits =
+                    |part: &String| room.checked_sub(part.len()).inspect(|&left| room = left).is_some();
+                format!("sip:{}@{SESSIONS};id={id:x}{codec}", escaped.take_while(fits).collect::<String>())
+            }
         }
     }
 

@@ -55,7 +55,9 @@ impl Subscriber {
         &mut self,
         request: v1::CompleteBridgeRequest,
     ) -> Result<v1::CompleteBridgeResponse, Status> {
-        let id = self.find(&request.name, true).ok_or_else(gone)?;
+        let unopened =
+            || Status::not_found(format!("{} has no bridge {:?}; open it first", self.user, request.name));
+        let id = self.find(&request.name, true).ok_or_else(unopened)?;
         let answer: Description =
             request.answer.parse().map_err(|error| Status::invalid_argument(format!("{error}")))?;
         let lookup = v1::GetUserRequest { user: self.user.clone() };

@@ -134,9 +134,12 @@ impl Subscriber {
 
     async fn answer(&mut self, invitation: v1::Invitation) -> Progress {
         let asks = |mode| mode == AnswerMode::Manual && !invitation.override_manual;
+        let answering =
+            || self.standings().filter(|(_, standing)| standing.request.answer_mode() != AnswerMode::None);
+        let is_any_watched = answering().any(|(_, standing)| !standing.is_abandoned());
         let automatic = || {
-            self.standings().filter(|(_, standing)| {
-                standing.request.answer_mode() != AnswerMode::None && !asks(standing.request.answer_mode())
+            answering().filter(|(_, standing)| {
+                !(asks(standing.request.answer_mode()) || is_any_watched && standing.is_abandoned())
             })
         };
         let free = automatic().filter(|(_, standing)| standing.machine.is_free());
@@ -181,7 +184,8 @@ impl Subscriber {
             connect::message(invitation, layout, &streams, None),
         );
         let (request, standing) = (self.acceptance(id, invitation)?, self.standing(id)?);
-        if standing.is_awake() || may_moderate {
+        // A join would settle the invitation, and leave the PoC Box none to take up.
+        if (standing.is_awake() && !invitation.has_poc_box) || may_moderate {
             standing.machine.reserve();
             return self.call(id, request, Some(invitation.clone()), None).await.map(drop);
         }

@@ -29,8 +29,8 @@ const MAX_PARTINGS: usize = 64;
 
 /// What happens to a subscriber besides API calls.
 pub(crate) enum Event {
-    /// From the client of this line. Empty for a keep-alive.
-    Datagram(ParticipantId, Vec<u8>),
+    /// From the client of this line, at that time. Empty for a keep-alive.
+    Datagram(ParticipantId, Vec<u8>, Time),
     /// About the stay that has this uplink.
     Session(ParticipantId, Box<v1::session_event::Kind>),
     Invitation(Box<v1::invitation_event::Kind>),
@@ -75,7 +75,7 @@ impl Subscriber {
 
     pub(crate) async fn handle(&mut self, event: Event) {
         match event {
-            Event::Datagram(line, datagram) => self.handle_datagram(line, &datagram),
+            Event::Datagram(line, datagram, arrived) => self.handle_datagram(line, &datagram, arrived),
             Event::Session(uplink, event) => self.handle_session_event(uplink, *event).await,
             Event::Invitation(event) => self.handle_invitation_event(*event),
         }

@@ -38,6 +38,8 @@ pub(super) struct Standing {
     waiting: VecDeque<Output>,
     watcher: Option<mpsc::Sender<Events<v1::PreEstablishedEvent>>>,
     expires: Time,
+    /// A Setup that came before then is of a call that the user has given up.
+    hung_up: Time,
 }
 
 impl Standing {
@@ -46,8 +48,12 @@ impl Standing {
     }
 
     /// A client that has stopped watching has probably stopped altogether.
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.watcher.as_ref().is_some_and(mpsc::Sender::is_closed)
+    }
+
     pub(super) fn is_awake(&self) -> bool {
-        self.machine.is_awake(Time::now()) && !self.watcher.as_ref().is_some_and(mpsc::Sender::is_closed)
+        self.machine.is_awake(Time::now()) && !self.is_abandoned()
     }
 
     pub(super) fn notify(&self, kind: v1::pre_established_event::Kind) {
@@ -151,6 +157,7 @@ impl Subscriber {
             waiting: VecDeque::new(),
             watcher: None,
             expires: Time::now() + LIFETIME,
+            hung_up: Time::default(),
         };
         let id = self.add_line(layout, Some(standing)).await?;
         self.hub.lines.lock().insert(id, self.events.clone());
@@ -174,11 +181,14 @@ impl Subscriber {
         let line = self.line(id)?;
         let session = match &line.stay {
             Some(Stay { server: Server::Own { leave, .. }, .. }) => Some(leave.session_id),
+            Some(Stay { id, server: Server::Foreign { .. }, .. }) => Some(id.0.into()),
             _ => line.standing.as_ref().and_then(|standing| Some(standing.offered.as_ref()?.session_id)),
         };
         if request.release || request.session_id == 0 || session == Some(request.session_id) {
             self.release_call(id, Some(AckReason::NOT_ACCEPTED)).await;
-            self.standing(id)?.machine.left();
+            let standing = self.standing(id)?;
+            standing.machine.left();
+            standing.hung_up = Time::now();
         }
         if request.release {
             self.remove_line(id);
@@ -187,12 +197,14 @@ impl Subscriber {
         Ok(v1::HangUpResponse {})
     }
 
-    pub(super) fn handle_datagram(&mut self, line: ParticipantId, datagram: &[u8]) {
+    pub(super) fn handle_datagram(&mut self, line: ParticipantId, datagram: &[u8], arrived: Time) {
         let (Ok(standing), now) = (self.standing(line), Time::now()) else { return };
         standing.expires = now + LIFETIME;
         standing.machine.handle_keep_alive(now);
         for (_, message) in mbcp::decode(datagram, Sender::Client, standing.dialect).flatten() {
-            standing.machine.handle_message(message, now);
+            if arrived >= standing.hung_up {
+                standing.machine.handle_message(message, now);
+            }
         }
     }
 

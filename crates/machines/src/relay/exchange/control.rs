@@ -133,7 +133,9 @@ impl Exchange {
         let dialect = if line.pre_established { client.dialect } else { server.dialect };
 
         let mut messages = Vec::new();
-        let mut rewrite = false;
+        // A report beside the messages may hold a private talker's CNAME.
+        let mut rewrite = uplink.foreign
+            && rtcp::packets(datagram).any(|packet| !matches!(packet, Ok(rtcp::Packet::App(_))));
         for (index, message) in mbcp::decode(datagram, Sender::Server, server.dialect).enumerate() {
             match message {
                 Ok(message) if index < MAX_MESSAGES && !is_local(&message.1) => {

@@ -106,6 +106,10 @@ impl Exchange {
                     (report.blocks().collect::<Vec<_>>(), uplink.talker.as_deref().unwrap_or(ANONYMOUS));
                 rtcp::write_report(report.ssrc, Some(SenderInfo { packets, octets, ..info }), &blocks, name)
             });
+        } else if uplink.foreign {
+            let Some(report) = first_report(datagram) else { return Ok(()) };
+            corrected =
+                Some(rtcp::write_report(report.ssrc, None, &report.blocks().collect::<Vec<_>>(), ANONYMOUS));
         }
         send_to(wire, client.claim.control(), corrected.as_deref().unwrap_or(datagram), client.path.rtcp);
         Ok(())
