@@ -18,7 +18,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 "talkburst/v1/recordings.proto",
             ][..],
         ),
-        ("internal", &["talkburst/internal/v1/relay.proto"]),
+        ("internal", &["talkburst/internal/v1/relay.proto", "talkburst/internal/v1/emcs.proto"]),
     ];
     for (name, files) in services {
         let descriptors = protox::compile(files, [root])?;

@@ -337,3 +337,55 @@ fn the_oldest_recordings_go_by_size_and_by_age_and_format_1_opens() {
 fn recordings_of(server: &Server) -> Vec<String> {
     list(server).recordings.into_iter().map(|recording| recording.session).collect()
 }
+
+#[test]
+fn a_message_for_an_absent_user_is_stored_fetched_and_sent_on_later() {
+    let server = Server::separate();
+    let mut recorder = server.recorder(binary("talkburst-recorder"), &[]);
+    server.cli("user set sip:bob@example.com --poc-box").ok();
+    // It would pass for one of the box's own files.
+    std::fs::write(server.path("orders.json"), "{}").unwrap();
+    let sent = server
+        .cli("send note --user sip:ann@example.com --invite sip:bob@example.com --floor own orders.json");
+    assert_has(&sent.ok(), "sip:bob@example.com  received");
+    recordings(&server, 1);
+    recorder.restart();
+    recorder.wait_ready();
+    eventually("the box was back", || server.cli("recording list").success);
+    let stored = &recordings(&server, 1)[0];
+    assert_eq!(
+        [&stored.mailbox, &stored.talker, &stored.stream, &stored.content_type],
+        [&uri("bob"), &uri("ann"), "message", "application/json"]
+    );
+    let fetched = fetch(&server, stored);
+    assert!(fetched.to_str().unwrap().ends_with("-orders.json") && std::fs::read(fetched).unwrap() == b"{}");
+
+    // Where messages have a floor, the box waits for it like anyone.
+    server.create("crew", "--timer t19=6s");
+    let [mut bob, cy] = server.texters("crew", Bound::Alone, ["bob", "cy"]);
+    bob.peer.take_floor(&[&cy.peer]);
+    server.cli("session leave crew --user sip:cy@example.com").ok();
+    let replay = server.spawn(&format!("recording replay {} crew --user sip:box@example.com", stored.id));
+    eventually("the box was queued", || {
+        server.show("crew").floors.iter().any(|floor| !floor.queue.is_empty())
+    });
+    bob.peer.release_at_once();
+    assert_eq!(bob.peer.expect_taken().address, uri("box"));
+    let message = bob.receive();
+    assert!(
+        content_of(&message) == b"{}"
+            && String::from_utf8_lossy(&message).contains("filename=\"orders.json\"")
+    );
+    bob.peer.expect_idle();
+    assert_has(&replay.finish().ok(), "received by 1");
+}
+
+#[test]
+fn a_ue_box_stores_messages_that_come_over_a_floor() {
+    let server = Server::separate();
+    let _box = server.recorder(binary("talkburst-recorder"), &["--ue", "sip:bob@example.com"]);
+    server.cli("send note --user sip:ann@example.com --privacy --invite sip:bob@example.com --floor own --text hello").ok();
+    let stored = &recordings(&server, 1)[0];
+    assert!(stored.talker.starts_with("sip:anonymous-") && stored.file_name.ends_with(".txt"), "{stored:?}");
+    assert_eq!(std::fs::read(fetch(&server, stored)).unwrap(), b"hello");
+}

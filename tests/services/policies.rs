@@ -50,7 +50,10 @@ fn talk_asks_for_the_time_that_it_needs_and_is_alerted_before_the_end() {
     let _listener = server.listen("crew", "bob", 9);
     let talk = run(server.command("talk crew --user sip:ann@example.com").arg(clip("bob")))
         .fails_with("Media Burst too long");
-    assert_has(&talk.stderr, "granted for 4 s, but the file lasts 5.5 s\ntime is nearly up\n");
+    assert_has(
+        &talk.stderr,
+        "granted for 4 s, but the file lasts 5.5 s\ntime is nearly up; the floor is yours for ",
+    );
 }
 
 #[test]

@@ -115,7 +115,7 @@ fn format_1_opens_whole() {
     assert_eq!(users, ["ann", "bob", "cy"].map(uri));
     let (_, floor) = session.floors().next().unwrap();
     assert_eq!((floor.talker.unwrap().0.0, floor.queue[0].participant.0), (1, 2));
-    assert_has(&session.answer(session.find(&uri("cy")).unwrap(), own_ip()), "a=rtpmap:97 AMR/8000");
+    assert_has(&session.answer(session.find(&uri("cy")).unwrap(), &addresses()), "a=rtpmap:97 AMR/8000");
 }
 
 #[test]
@@ -129,4 +129,11 @@ fn a_session_in_a_later_format_is_left_alone() {
     let server = Server::up_with(&["--redis", &redis.url]);
     server.cli("session create crew").fails_with("stored in format 9, and this release reads format 1");
     assert_eq!(redis.cli(&["HLEN", "talkburst:{crew}:participants"]).trim(), "3");
+}
+
+fn addresses() -> talkburst_machines::controlling::Addresses {
+    let media_ip = [127, 0, 0, 1].into();
+    let listener =
+        talkburst_wire::sdp::Listener { address: (media_ip, 2855).into(), fingerprint: String::new() };
+    talkburst_machines::controlling::Addresses { media_ip, listener, max_size: 1 << 20 }
 }

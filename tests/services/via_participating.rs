@@ -2,9 +2,12 @@
 
 mod calls;
 mod floor;
+mod message_floor;
+mod messages;
 mod moderation;
 mod policies;
 mod reports;
+mod stored_media;
 mod streams;
 #[allow(dead_code, unused_imports, unused_macros)]
 mod support;

@@ -1,11 +1,13 @@
 //! The limits on text in requests. Each check returns `INVALID_ARGUMENT` with the cause.
 
+use talkburst_wire::rtsp::Url;
 use tonic::Status;
 
 /// The longest session name, in bytes.
 const MAX_NAME: usize = 128;
 /// What an SDES item holds (6.5.7).
 const MAX_ITEM: usize = 255;
+const MAX_URL: usize = 2048;
 
 /// A session's name.
 pub fn name(name: &str) -> Result<(), Status> {
@@ -35,6 +37,21 @@ pub fn user(user: &str) -> Result<(), Status> {
 /// A Nick Name, which may be empty.
 pub fn nick_name(nick_name: &str) -> Result<(), Status> {
     text("the nick name", nick_name, MAX_ITEM)
+}
+
+/// The URL of stored media. The error does not repeat it, since it may hold a password.
+pub fn url(url: &str) -> Result<Url, Status> {
+    let invalid = |problem: &dyn std::fmt::Display| {
+        Status::invalid_argument(format!("the URL cannot be used: {problem}"))
+    };
+    if url.len() > MAX_URL {
+        return Err(invalid(&format_args!("it is longer than {MAX_URL} bytes")));
+    }
+    let url = Url::parse(url).map_err(|error| invalid(&error))?;
+    match url.scheme() {
+        "rtsp" | "rtsps" | "http" | "https" if url.has_host() => Ok(url),
+        _ => Err(invalid(&"it must start with rtsp://, rtsps://, http:// or https://")),
+    }
 }
 
 /// What an invitation says.

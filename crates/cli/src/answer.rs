@@ -18,6 +18,8 @@ use crate::user::{self, Endpoint};
 pub(crate) struct Options {
     #[command(flatten)]
     endpoint: Endpoint,
+    #[command(flatten)]
+    messages: user::Messages,
     /// The folder for the files. Each session gets a folder in it
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
@@ -102,7 +104,7 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
                 ),
                 Line::OnDemand(_) => {
                     let (client, mut join) = (client.clone(), join.clone());
-                    join.session_id = invitation.session_id;
+                    (join.session_id, join.inbox) = (invitation.session_id, options.messages.inbox(&folder));
                     calls.spawn(
                         listener
                             .clone()

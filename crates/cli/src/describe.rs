@@ -40,6 +40,7 @@ pub(crate) fn session(session: &v1::Session) -> String {
         ("Initiator", &initiator),
         ("Dispatch", &session.dispatcher),
         ("Moderator", &session.moderator),
+        ("Retrieval", &session.retrieval.as_ref().map(retrieval).unwrap_or_default()),
     ];
     lines.extend(
         facts.iter().filter(|fact| !fact.1.is_empty()).map(|(label, value)| format!("{label:9} {value}")),
@@ -100,8 +101,8 @@ fn leg_row(participant: &v1::Participant, leg: &v1::Leg) -> [String; 9] {
         participant.user.clone(),
         or_dash(&participant.nick_name),
         leg.stream.clone(),
-        leg.address.clone(),
-        leg.relay_port.to_string(),
+        or_dash(&leg.address),
+        if leg.relay_port == 0 { "-".to_owned() } else { leg.relay_port.to_string() },
         both(&|flow| format!("{:.1}%", flow.fraction_lost * 100.0)),
         both(&|flow| milliseconds(flow.jitter.unwrap_or_default())),
         leg.round_trip.map_or("-".to_owned(), milliseconds),
@@ -110,10 +111,38 @@ fn leg_row(participant: &v1::Participant, leg: &v1::Leg) -> [String; 9] {
 }
 
 fn stream(stream: &v1::Stream) -> String {
-    let codec = if stream.codec.is_empty() { "codec not fixed yet" } else { &stream.codec };
+    let codec = match (stream.name.as_str(), stream.codec.as_str()) {
+        ("message", _) => "MSRP",
+        ("control", _) => "RTSP",
+        (_, "") => "codec not fixed yet",
+        (_, codec) => codec,
+    };
     let floor = stream.floor.map_or("no floor".to_owned(), |floor| format!("floor {floor}"));
     let limits = if stream.limits.is_empty() { String::new() } else { format!(", {}", stream.limits) };
     format!("{}: {codec}, {floor}{limits}", stream.name)
+}
+
+pub(crate) fn retrieval(retrieval: &v1::Retrieval) -> String {
+    use v1::retrieval::State;
+    let clock = |time| {
+        let seconds = from_duration(time).as_secs();
+        format!("{}:{:02}", seconds / 60, seconds % 60)
+    };
+    let length =
+        retrieval.duration.map_or(", live".to_owned(), |duration| format!(" of {}", clock(duration)));
+    let at = format!("{}{length}", clock(retrieval.position.unwrap_or_default()));
+    let state = match retrieval.state() {
+        State::Unspecified | State::Negotiating => "is being added".to_owned(),
+        State::Paused => format!("is paused at {at}"),
+        State::Playing => format!("is playing at {at}"),
+        State::Completed => "has been played to its end".to_owned(),
+        State::Stopped => "was stopped".to_owned(),
+        State::Deserted => "was stopped: nobody is left to take it".to_owned(),
+        State::Failed => {
+            format!("has failed: {}", retrieval.problem.trim_start_matches(&format!("{}: ", retrieval.url)))
+        }
+    };
+    format!("{} {state}", retrieval.url)
 }
 
 /// `name` turns a PoC Address into what the reader knows the user by.
@@ -143,6 +172,7 @@ pub(crate) fn event(event: &v1::SessionEvent, name: impl Fn(&str) -> String) -> 
             )
         }
         Some(Kind::Released(released)) => Departure::Released(released.reason()).to_string(),
+        Some(Kind::Retrieval(changed)) => retrieval(changed),
         Some(Kind::Answered(_)) => "the call is answered".to_owned(),
         Some(Kind::RoleChanged(changed)) if changed.user.is_empty() => {
             format!("there is no {} now", changed.role().word())

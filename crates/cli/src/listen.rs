@@ -8,15 +8,17 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
+use indicatif::HumanBytes;
 use talkburst_client::{
-    Client, Departure, Error, Event, Monitor, Notification, Participant, Recorder, Recording,
+    Client, Departure, Error, Event, Monitor, Notification, Participant, Received, Recorder, Recording,
+    StreamId,
 };
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::output::Output;
-use crate::user::{self, Endpoint};
+use crate::output::{Output, printable};
+use crate::user::{self, Endpoint, Messages};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -25,6 +27,8 @@ pub(crate) struct Options {
     names: Vec<String>,
     #[command(flatten)]
     endpoint: Endpoint,
+    #[command(flatten)]
+    messages: Messages,
     /// The folder for the files
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
@@ -67,7 +71,8 @@ pub(crate) async fn run(client: &Client, mut options: Options, output: Output) -
     for name in &options.names {
         let folder =
             if options.names.len() == 1 { options.out.clone() } else { options.out.join(folder_name(name)) };
-        let (client, name, join) = (client.clone(), name.clone(), options.endpoint.options());
+        let (client, name, mut join) = (client.clone(), name.clone(), options.endpoint.options());
+        join.inbox = options.messages.inbox(&folder);
         sessions
             .spawn(listener.clone().listen(async move { user::join(&client, &name, join).await }, folder));
     }
@@ -135,8 +140,9 @@ impl Listener {
         let (mut monitor, mut recorders) = (Monitor::default(), BTreeMap::new());
         let heard = async {
             for name in &options.names {
-                recorders.insert(name.clone(), Recorder::new(&options.out.join(folder_name(name)))?);
-                let mut join = options.endpoint.options();
+                let (mut join, folder) = (options.endpoint.options(), options.out.join(folder_name(name)));
+                recorders.insert(name.clone(), Recorder::new(&folder)?);
+                join.inbox = options.messages.inbox(&folder);
                 (join.primary, join.locked) =
                     (options.primary.as_ref() == Some(name), options.lock.as_ref() == Some(name));
                 monitor.join(client, name, join).await.map_err(user::advise)?;
@@ -182,8 +188,17 @@ impl Listener {
             return Ok(false);
         }
         if let Some(event) = event.transpose()? {
-            if let Event::Floor(_, Notification::Taken(talker)) = &event {
-                eprintln!("{name}: {} is talking", user::talker_name(Some(talker)));
+            match &event {
+                Event::Floor(floor, Notification::Taken(talker)) if floor.is_continuous() => {
+                    let deed = if *floor == StreamId::SPEECH {
+                        "talking".to_owned()
+                    } else {
+                        format!("sending {}", floor.kind())
+                    };
+                    eprintln!("{name}: {} is {deed}", user::talker_name(Some(talker)));
+                }
+                Event::Message(message) => self.report_message(name, message)?,
+                _ => {}
             }
             recorder.handle(&event, Instant::now())?;
         }
@@ -207,11 +222,40 @@ impl Listener {
                 "packets": packets,
                 "lost": lost,
             });
-            self.output.value(&value, &summary(&recording))?;
-            let saved = self.saved.fetch_add(1, Ordering::Relaxed) + 1;
-            if self.wanted.is_some_and(|wanted| saved >= wanted.get()) {
-                self.stop.cancel();
-            }
+            self.count(&value, &summary(&recording))?;
+        }
+        Ok(())
+    }
+
+    fn report_message(&self, session: &str, message: &Received) -> anyhow::Result<()> {
+        let Received { path, sender, content_type, file_name, size, text, .. } = message;
+        let value = serde_json::json!({
+            "session": session,
+            "file": path.to_string_lossy(),
+            "stream": StreamId::MESSAGE.to_string(),
+            "user": sender.as_ref().map(|sender| &sender.address),
+            "nick_name": sender.as_ref().and_then(|sender| sender.nick_name.as_ref()),
+            "content_type": content_type,
+            "sent_name": file_name,
+            "size": size,
+            "text": text,
+        });
+        let what = match text {
+            Some(text) => format!(": {}", text.split_whitespace().collect::<Vec<_>>().join(" ")),
+            None => format!(", {content_type}, {}", HumanBytes(*size)),
+        };
+        self.count(
+            &value,
+            &format!("{}  {}{}", path.display(), user::talker_name(sender.as_ref()), printable(&what)),
+        )
+    }
+
+    /// Prints one more saved file.
+    fn count(&self, value: &serde_json::Value, text: &str) -> anyhow::Result<()> {
+        self.output.value(value, text)?;
+        let saved = self.saved.fetch_add(1, Ordering::Relaxed) + 1;
+        if self.wanted.is_some_and(|wanted| saved >= wanted.get()) {
+            self.stop.cancel();
         }
         Ok(())
     }

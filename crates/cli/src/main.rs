@@ -11,7 +11,9 @@ mod directory;
 mod listen;
 mod moderate;
 mod output;
+mod play;
 mod recording;
+mod send;
 mod session;
 mod settings;
 mod talk;
@@ -58,7 +60,11 @@ enum Command {
     Directory(directory::DirectoryCommand),
     /// Join a session or make a call, wait for the floor, and send an audio file
     Talk(talk::Options),
-    /// Join sessions and save each burst as a file
+    /// Join a session, send a text or a file, and learn who got it
+    Send(send::Options),
+    /// Play a camera or stored media to a session, and pause, resume, seek or stop it
+    Play(play::Options),
+    /// Join sessions and save each burst and message as a file
     Listen(listen::Options),
     /// Call a user or a group over a pre-established session, and send an audio file
     Call(call::Options),
@@ -87,6 +93,8 @@ fn main() -> ExitCode {
             Command::Up(options) => up::run(&api, options).await,
             Command::Session(command) => session::run(&client()?, command, output).await,
             Command::Talk(options) => talk::run(&client()?, options, output).await,
+            Command::Send(options) => send::run(&client()?, options, output).await,
+            Command::Play(options) => play::run(&client()?, options, output).await,
             Command::Listen(options) => listen::run(&client()?, options, output).await,
             Command::Group(command) => directory::group(&client()?, command, output).await,
             Command::User(command) => directory::user(&client()?, command, output).await,

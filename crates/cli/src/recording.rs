@@ -76,16 +76,14 @@ pub(crate) async fn run(client: &Client, command: Command, output: Output) -> an
                 .await?;
             let mut last = v1::ReplayProgress::default();
             while let Some(next) = news.message().await.map_err(|status| client.explain(status))? {
-                if last.played.is_none() {
+                if last.played.is_none() && next.received == 0 {
                     eprintln!("{}", if next.played.is_none() { "waiting for the floor" } else { "playing" });
                 }
                 last = next;
             }
-            output.message(&last, || {
-                format!(
-                    "played {:.1} s to {name}",
-                    from_duration(last.played.unwrap_or_default()).as_secs_f64()
-                )
+            output.message(&last, || match last.played {
+                Some(played) => format!("played {:.1} s to {name}", from_duration(played).as_secs_f64()),
+                None => format!("sent to {name}, and received by {}", last.received),
             })
         }
         Command::Delete { ids } => {
@@ -126,7 +124,7 @@ async fn list(client: &Client, request: v1::ListRecordingsRequest, output: Outpu
         let state = match recording.state() {
             State::Open => "recording",
             State::Interrupted => "interrupted",
-            _ => "",
+            _ => &recording.content_type,
         };
         [
             recording.id.clone(),

@@ -1,19 +1,17 @@
 //! `talkburst talk`.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use talkburst_client::{
-    Binding, Client, Clip, Codec, Event, FloorRequest, Notification, Participant, Priority, Progress,
-    StreamId, v1,
+    Client, Clip, Codec, Event, FloorRequest, Notification, Participant, Priority, Progress, StreamId,
 };
 use talkburst_machines::parse_duration;
-use tonic::Code;
 
 use crate::output::Output;
-use crate::user::{self, Endpoint};
+use crate::user::{self, Endpoint, Floor, Level};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -49,7 +47,7 @@ pub(crate) struct Options {
     fps: f64,
     /// The floor of a video stream that is new to the session
     #[arg(long, value_name = "FLOOR", value_enum, default_value = "speech", requires = "video")]
-    video_floor: VideoFloor,
+    video_floor: Floor,
     /// How much speech to put in each packet, from 20ms to 400ms
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     packet_time: Option<Duration>,
@@ -61,42 +59,19 @@ pub(crate) struct Options {
     preload: Option<u16>,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum VideoFloor {
-    Speech,
-    Own,
-    None,
-}
-
 /// The longest clip whose join may ask for the floor. Such a request cannot ask for more time.
 pub(crate) const SHORT_CLIP: Duration = Duration::from_secs(25);
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Level {
-    Normal,
-    High,
-    Preemptive,
-}
 
 pub(crate) async fn run(client: &Client, options: Options, output: Output) -> anyhow::Result<()> {
     let mut clip = Clip::open(&options.file)?;
     let mut join = options.endpoint.options();
     if let Some(video) = &options.video {
         clip = clip.with_video(video, options.fps)?;
-        let binding = match options.video_floor {
-            VideoFloor::Speech => Binding::WithSpeech,
-            VideoFloor::Own => Binding::OwnFloor,
-            VideoFloor::None => Binding::NoFloor,
-        };
-        join.streams.push((StreamId::VIDEO, "h264".parse()?, binding));
+        join.streams.push((StreamId::VIDEO, "h264".parse()?, options.video_floor.into()));
     }
     join.codecs = codecs(&clip, &options.file, options.codec)?;
     join.queuing = !options.no_queue;
-    join.max_priority = match options.priority {
-        Level::Normal => Priority::Normal,
-        Level::High => Priority::High,
-        Level::Preemptive => Priority::Preemptive,
-    };
+    join.max_priority = options.priority.into();
     let mut request = FloorRequest::default();
     (request.priority, request.text) = (Some(join.max_priority), options.text);
     // A request made by joining has no words, and never pre-empts (6.4.5.1.1).
@@ -106,19 +81,8 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
         (options.packet_time, options.local_grant, options.preload);
     (join.invite, join.details.subject) = (options.invite, options.subject.unwrap_or_default());
     let stop = talkburst_service::stop_signal()?;
-    let created = if join.invite.is_empty() {
-        None
-    } else {
-        create_call(client, &options.name, join.invite.len()).await?
-    };
-    let joined = user::join(client, &options.name, join).await;
-    if let Some(session_id) = created.filter(|_| joined.is_err()) {
-        let request = v1::ReleaseSessionRequest { name: options.name.clone(), session_id };
-        drop(client.sessions().release_session(request).await);
-    }
-    let mut participant = joined?;
+    let mut participant = user::call(client, &options.name, join).await?;
     let codec = codec_of(&participant);
-    user::say_who_is_missing(participant.unreachable(), participant.is_ringing(), &options.name);
     let mut display = Display::new(clip.duration());
     let outcome = tokio::select! {
         outcome = participant.talk(&clip, &request, |progress| display.show(progress)) => outcome.map_err(Into::into),
@@ -153,47 +117,46 @@ pub(crate) fn report(session: &str, codec: &str, clip: &Clip, output: Output) ->
     output.value(&result, &format!("sent {seconds:.1} s to {session} as {codec}"))
 }
 
-/// Makes a session for a call and returns its id, unless one of this name is there or belongs to a group.
-async fn create_call(client: &Client, name: &str, invited: usize) -> anyhow::Result<Option<u64>> {
-    let kind = if invited == 1 { v1::SessionType::OneToOne } else { v1::SessionType::Adhoc };
-    match client.create(name, v1::SessionSettings { r#type: kind.into(), ..Default::default() }).await {
-        Err(error) if matches!(error.code(), Some(Code::AlreadyExists | Code::FailedPrecondition)) => {
-            Ok(None)
-        }
-        reply => Ok(reply.map(|reply| reply.session.filter(|_| reply.created).map(|session| session.id))?),
-    }
-}
-
 /// Progress on standard error: a line for each turn of events, and on a terminal a bar.
 pub(crate) struct Display {
     bar: ProgressBar,
     length: Duration,
     granted: bool,
+    /// When the floor will be revoked.
+    ends: Option<Instant>,
 }
 
 impl Display {
     pub(crate) fn new(length: Duration) -> Self {
         let style = ProgressStyle::with_template("{bar:40} {msg}").expect("the template is valid");
-        Self { bar: ProgressBar::new(length.as_millis() as u64).with_style(style), length, granted: false }
+        Self {
+            bar: ProgressBar::new(length.as_millis() as u64).with_style(style),
+            length,
+            granted: false,
+            ends: None,
+        }
+    }
+
+    fn remaining(&self) -> String {
+        let left = self.ends.map(|ends| ends.saturating_duration_since(Instant::now()).as_secs_f64());
+        left.map(|left| format!("; the floor is yours for {left:.0} s more")).unwrap_or_default()
     }
 
     pub(crate) fn show(&mut self, progress: Progress) {
         let length = self.length.as_secs_f64();
         let line = match progress {
             Progress::Sent(position) => {
-                self.bar.set_message(format!("{:.1} of {length:.1} s", position.as_secs_f64()));
+                self.bar.set_message(format!(
+                    "{:.1} of {length:.1} s{}",
+                    position.as_secs_f64(),
+                    self.remaining()
+                ));
                 return self.bar.set_position(position.as_millis() as u64);
             }
             Progress::Event(Event::Floor(StreamId::SPEECH, news)) => match news {
-                Notification::Taken(talker) if !self.granted => {
-                    format!("{} has the floor", user::talker_name(Some(&talker)))
-                }
-                Notification::Queued { ahead: Some(ahead) } => {
-                    format!("waiting at place {} in the queue", u32::from(ahead) + 1)
-                }
-                Notification::Queued { ahead: None } => "waiting in the queue".to_owned(),
+                Notification::Taken(_) if self.granted => return,
                 Notification::Granted { limit } => {
-                    self.granted = true;
+                    (self.granted, self.ends) = (true, limit.map(|limit| Instant::now() + limit));
                     match limit.filter(|&limit| limit < self.length) {
                         Some(limit) => {
                             format!("granted for {} s, but the file lasts {length:.1} s", limit.as_secs())
@@ -201,8 +164,11 @@ impl Display {
                         None => format!("granted: sending {length:.1} s"),
                     }
                 }
-                Notification::RevocationAlert => "time is nearly up".to_owned(),
-                _ => return,
+                Notification::RevocationAlert => format!("time is nearly up{}", self.remaining()),
+                news => match user::waiting(&news) {
+                    Some(line) => line,
+                    None => return,
+                },
             },
             _ => return,
         };

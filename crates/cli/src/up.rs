@@ -22,6 +22,8 @@ pub(crate) struct Options {
     #[command(flatten)]
     recorder: talkburst_recorder::Options,
     #[command(flatten)]
+    emcs: talkburst_emcs::Options,
+    #[command(flatten)]
     common: CommonOptions,
 }
 
@@ -37,7 +39,7 @@ pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
         &options.relay,
         &options.controlling,
         &options.participating,
-        Some(&options.recorder),
+        Some((&options.recorder, &options.emcs)),
     )
     .await?;
     process.serve_http(http);
@@ -45,14 +47,14 @@ pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
     process.run_until(stop).await
 }
 
-/// Returns once the API works.
+/// Returns once the API works. A call needs none of the `extras`.
 pub(crate) async fn start(
     process: &Process,
     api: TcpListener,
     relay: &talkburst_relay::Options,
     controlling: &talkburst_controlling::Options,
     participating: &talkburst_participating::Options,
-    recorder: Option<&talkburst_recorder::Options>,
+    extras: Option<(&talkburst_recorder::Options, &talkburst_emcs::Options)>,
 ) -> anyhow::Result<()> {
     let internal = async || {
         let listener = TcpListener::bind("127.0.0.1:0").await.context("cannot listen on loopback")?;
@@ -60,8 +62,22 @@ pub(crate) async fn start(
     };
     let (relay_address, listener) = internal().await?;
     talkburst_relay::start(relay, listener, process)?;
+    let ((recorder, emcs), (emcs_address, listener)) = (extras.unzip(), internal().await?);
+    emcs.map(|emcs| talkburst_emcs::start(emcs, listener, process)).transpose()?;
+    // Clients reach the relay's address, and not those between the services.
+    let (mut controlling, mut participating) = (controlling.clone(), participating.clone());
+    for tcp in [&mut controlling.tcp, &mut participating.tcp_relay] {
+        tcp.get_or_insert(SocketAddr::new(relay.media_ip, 0));
+    }
     let (controlling_address, listener) = internal().await?;
-    talkburst_controlling::start(controlling, &relay_address, listener, process).await?;
+    talkburst_controlling::start(
+        &controlling,
+        &relay_address,
+        emcs.map(|_| emcs_address.as_str()),
+        listener,
+        process,
+    )
+    .await?;
     process.ready().await;
     let (recorder_address, listener) = internal().await?;
     let peers = talkburst_participating::Peers {
@@ -69,7 +85,7 @@ pub(crate) async fn start(
         relay: Some(&relay_address),
         recorder: recorder.map(|_| recorder_address.as_str()),
     };
-    talkburst_participating::start(participating, peers, api, process)?;
+    talkburst_participating::start(&participating, peers, api, process).await?;
     if let Some(recorder) = recorder {
         // It stays out of the Participating Function's path, so it needs only the Controlling Function's methods.
         talkburst_recorder::start(recorder, None, &controlling_address, listener, process).await?;
@@ -100,6 +116,7 @@ Try this in another terminal:
 {export}  talkburst session create crew
   talkburst listen crew --user sip:bob@example.com --out heard &
   talkburst talk crew --user sip:ann@example.com --nick Ann FILE.wav
+  talkburst send crew --user sip:ann@example.com --text 'On my way'
 
 Ctrl-C stops it."
     )

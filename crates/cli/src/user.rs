@@ -2,9 +2,12 @@
 
 use std::io::{BufRead, Read};
 use std::net::IpAddr;
+use std::path::Path;
 
 use anyhow::anyhow;
-use talkburst_client::{Client, Error, JoinOptions, Participant, Talker};
+use talkburst_client::{
+    Binding, Client, Error, Inbox, JoinOptions, Notification, Participant, Priority, Talker, v1,
+};
 
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
@@ -37,6 +40,75 @@ pub(crate) struct Endpoint {
     /// The address to take media at [default: the one with a route to the relay]
     #[arg(long, value_name = "IP")]
     local_ip: Option<IpAddr>,
+    /// Put the connections for messages and streaming control inside TLS
+    #[arg(long)]
+    tls: bool,
+}
+
+/// What a command that saves what it hears does with messages.
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct Messages {
+    /// The largest message or file to take
+    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = talkburst_service::config::size)]
+    max_message_size: u64,
+    /// Take no messages or files
+    #[arg(long)]
+    no_messages: bool,
+}
+
+impl Messages {
+    pub(crate) fn inbox(self, folder: &Path) -> Option<Inbox> {
+        let mut inbox = Inbox::new(folder);
+        inbox.max_size = self.max_message_size;
+        (!self.no_messages).then_some(inbox)
+    }
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Level {
+    Normal,
+    High,
+    Preemptive,
+}
+
+impl From<Level> for Priority {
+    fn from(level: Level) -> Self {
+        match level {
+            Level::Normal => Self::Normal,
+            Level::High => Self::High,
+            Level::Preemptive => Self::Preemptive,
+        }
+    }
+}
+
+/// The floor of a stream that is new to its session.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(crate) enum Floor {
+    Speech,
+    Own,
+    None,
+}
+
+impl From<Floor> for Binding {
+    fn from(floor: Floor) -> Self {
+        match floor {
+            Floor::Speech => Self::WithSpeech,
+            Floor::Own => Self::OwnFloor,
+            Floor::None => Self::NoFloor,
+        }
+    }
+}
+
+/// News of a floor that the user waits for.
+pub(crate) fn waiting(news: &Notification) -> Option<String> {
+    match news {
+        Notification::Taken(talker) => Some(format!("{} has the floor", talker_name(Some(talker)))),
+        Notification::Queued { ahead: Some(ahead) } => {
+            Some(format!("waiting at place {} in the queue", u32::from(*ahead) + 1))
+        }
+        Notification::Queued { ahead: None } => Some("waiting in the queue".to_owned()),
+        _ => None,
+    }
 }
 
 impl Endpoint {
@@ -47,6 +119,7 @@ impl Endpoint {
         options.dispatcher = self.identity.dispatcher;
         options.via_participating = self.identity.via_participating;
         options.local_ip = self.local_ip;
+        options.tls = self.tls;
         options
     }
 }
@@ -58,6 +131,42 @@ pub(crate) async fn join(
 ) -> anyhow::Result<Participant> {
     let by_name = options.session_id == 0;
     client.join(session, options).await.map_err(|error| if by_name { advise(error) } else { error.into() })
+}
+
+/// Joins with invitations, and makes a session for that call if need be.
+pub(crate) async fn call(
+    client: &Client,
+    session: &str,
+    options: JoinOptions,
+) -> anyhow::Result<Participant> {
+    let created = if options.invite.is_empty() {
+        None
+    } else {
+        create_call(client, session, options.invite.len()).await?
+    };
+    let joined = join(client, session, options).await;
+    if let Some(session_id) = created.filter(|_| joined.is_err()) {
+        drop(
+            client
+                .sessions()
+                .release_session(v1::ReleaseSessionRequest { name: session.to_owned(), session_id })
+                .await,
+        );
+    }
+    joined.inspect(|joined| say_who_is_missing(joined.unreachable(), joined.is_ringing(), session))
+}
+
+/// Makes a session for a call and returns its id, unless one of this name is there or belongs to a group.
+async fn create_call(client: &Client, name: &str, invited: usize) -> anyhow::Result<Option<u64>> {
+    let kind = if invited == 1 { v1::SessionType::OneToOne } else { v1::SessionType::Adhoc };
+    match client.create(name, v1::SessionSettings { r#type: kind.into(), ..Default::default() }).await {
+        Err(error)
+            if matches!(error.code(), Some(tonic::Code::AlreadyExists | tonic::Code::FailedPrecondition)) =>
+        {
+            Ok(None)
+        }
+        reply => Ok(reply.map(|reply| reply.session.filter(|_| reply.created).map(|session| session.id))?),
+    }
 }
 
 /// The error of a join by name.

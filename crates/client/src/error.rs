@@ -68,6 +68,17 @@ pub enum Error {
     /// 6.3.7.2.2.
     #[error("a session cannot be locked while the user has the floor in another")]
     LockRefused,
+    /// The connection for messages or for control cannot be made, or has broken.
+    #[error("{0}")]
+    Connection(String),
+    /// The server has refused a message or a command, with this MSRP or RTSP status.
+    #[error("the server has refused it: {} (status {code})", words.replace(char::is_control, " "))]
+    Status {
+        /// The status code.
+        code: u16,
+        /// The server's words.
+        words: String,
+    },
 }
 
 fn explain(reason: DenyReason, phrase: &str) -> String {

@@ -4,9 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use talkburst_wire::PayloadType;
-use talkburst_wire::sdp::{Description, Direction, Floor, FloorParameters, Format, Media, Stream};
+use talkburst_wire::sdp::{
+    Connection, Description, Direction, Floor, FloorParameters, Format, Media, Protocol, Stream,
+};
 
-use crate::{Codec, Priority, Recorder, StreamId, v1};
+use crate::{Codec, Inbox, Priority, Recorder, StreamId, v1};
 
 /// How to join a session.
 #[derive(Clone, Debug)]
@@ -63,6 +65,16 @@ pub struct JoinOptions {
     pub poc_box: bool,
     /// The address to take media at. By default, the one with a route to the relay.
     pub local_ip: Option<IpAddr>,
+    /// Take messages, and put them here. A Pre-established Session takes none.
+    pub inbox: Option<Inbox>,
+    /// Be able to send messages, with this floor if they are new to the session.
+    pub messages: Option<Binding>,
+    /// Offer neither speech nor any other stream but messages.
+    pub messages_only: bool,
+    /// Be able to control stored media (7.14).
+    pub control: bool,
+    /// Put the connections for messages and control inside TLS.
+    pub tls: bool,
 }
 
 /// Which floor a new stream asks for. A stream that the session has already keeps its floor.
@@ -106,27 +118,38 @@ impl JoinOptions {
             locked: false,
             poc_box: false,
             local_ip: None,
+            inbox: None,
+            messages: None,
+            messages_only: false,
+            control: false,
+            tls: false,
         }
     }
 
     pub(crate) fn follows(&self) -> bool {
-        self.codecs.is_empty()
+        self.codecs.is_empty() && !self.messages_only
     }
 
     /// Everything arrives on one socket, which keeps Taken and the media in the order that they were sent.
     ///
-    /// A follower offers the session's `streams`, and video in any case, so that it misses no first picture.
-    pub(crate) fn offer(&self, address: SocketAddr, streams: &[StreamId]) -> Description {
-        let wanted = |id: StreamId| match self.streams.iter().find(|stream| stream.0 == id) {
-            _ if self.follows() => ([StreamId::SPEECH, StreamId::VIDEO].contains(&id)
-                || streams.contains(&id))
-            .then(|| (Recorder::codecs(id), Binding::OwnFloor)),
-            _ if id == StreamId::SPEECH => Some((self.codecs.clone(), Binding::OwnFloor)),
-            stream => stream.map(|(_, codec, binding)| (vec![codec.clone()], *binding)),
+    /// A follower offers the session's `streams`, and video in any case, so that it misses no first picture. With an
+    /// MSRP session id, the streams over TCP are offered too.
+    pub(crate) fn offer(
+        &self,
+        address: SocketAddr,
+        streams: &[StreamId],
+        msrp_id: Option<&str>,
+    ) -> Description {
+        let wanted = |id: StreamId| {
+            if id.is_continuous() {
+                self.over_udp(id, address, streams)
+            } else {
+                self.over_tcp(id, address.ip(), msrp_id?)
+            }
         };
         let (mut lines, mut floors) = (Vec::new(), Vec::<Floor>::new());
         for id in StreamId::all() {
-            let Some((codecs, binding)) = wanted(id) else {
+            let Some((mut stream, binding)) = wanted(id) else {
                 // Streams are matched by position, so the second video needs a line before it.
                 lines.extend(
                     (id == StreamId::VIDEO && wanted(StreamId::VIDEO2).is_some())
@@ -134,16 +157,10 @@ impl JoinOptions {
                 );
                 continue;
             };
-            let mut stream = Stream::new(id.kind(), address, formats(codecs));
-            (stream.rtcp, stream.label) = (address, Some(id.to_string()));
-            stream.direction = Direction { sends: true, receives: !self.on_hold };
-            stream.ptime = self
-                .packet_time
-                .filter(|_| id == StreamId::SPEECH)
-                .map(|time| time.as_millis().min(400) as u16);
+            stream.label = Some(id.to_string());
             lines.push(Media::Stream(stream));
-            if binding == Binding::OwnFloor {
-                floors.push(Floor::new(address, self.parameters()));
+            if binding == Binding::OwnFloor || (binding == Binding::WithSpeech && floors.is_empty()) {
+                floors.push(Floor::new(address, self.parameters(id)));
             }
             let index = if binding == Binding::OwnFloor { floors.len() - 1 } else { 0 };
             if let Some(floor) = floors.get_mut(index).filter(|_| binding != Binding::NoFloor) {
@@ -154,13 +171,46 @@ impl JoinOptions {
         Description(lines.into_iter().chain(floors.into_iter().map(Media::Floor)).collect())
     }
 
-    fn parameters(&self) -> FloorParameters {
+    fn over_udp(&self, id: StreamId, address: SocketAddr, streams: &[StreamId]) -> Option<(Stream, Binding)> {
+        let (codecs, binding) = match self.streams.iter().find(|stream| stream.0 == id) {
+            _ if self.messages_only => None,
+            _ if self.follows() => ([StreamId::SPEECH, StreamId::VIDEO].contains(&id)
+                || streams.contains(&id))
+            .then(|| (Recorder::codecs(id), Binding::OwnFloor)),
+            _ if id == StreamId::SPEECH => Some((self.codecs.clone(), Binding::OwnFloor)),
+            stream => stream.map(|(_, codec, binding)| (vec![codec.clone()], *binding)),
+        }?;
+        let mut stream = Stream::new(id.kind(), address, formats(codecs));
+        (stream.rtcp, stream.direction) = (address, Direction { sends: true, receives: !self.on_hold });
+        stream.ptime =
+            self.packet_time.filter(|_| id == StreamId::SPEECH).map(|time| time.as_millis().min(400) as u16);
+        Some((stream, binding))
+    }
+
+    fn over_tcp(&self, id: StreamId, ip: IpAddr, msrp_id: &str) -> Option<(Stream, Binding)> {
+        // The side that connects gives the discard port (RFC 4145 section 4.1).
+        let address = SocketAddr::new(ip, 9);
+        if id == StreamId::CONTROL {
+            let connection = Connection::new(Protocol::Rtsp, self.tls, address, "");
+            return self.control.then(|| (Stream::over_tcp(address, connection), Binding::OwnFloor));
+        }
+        let binding =
+            self.messages.or((self.inbox.is_some() || self.messages_only).then_some(Binding::NoFloor))?;
+        let mut connection = Connection::new(Protocol::Msrp, self.tls, address, msrp_id);
+        connection.max_size = self.inbox.as_ref().map(|inbox| inbox.max_size);
+        let mut stream = Stream::over_tcp(address, connection);
+        stream.direction.receives = self.inbox.is_some() && !self.on_hold;
+        Some((stream, binding))
+    }
+
+    fn parameters(&self, id: StreamId) -> FloorParameters {
+        let request_floor = self.request_floor && id.is_continuous();
         let mut parameters = FloorParameters::default();
         parameters.multimedia = true;
         parameters.queuing = self.queuing;
         parameters.max_priority = Some(self.max_priority);
-        parameters.implicit_request = Some(self.request_floor);
-        parameters.granted = self.request_floor;
+        parameters.implicit_request = Some(request_floor);
+        parameters.granted = request_floor;
         parameters.preload = self.preload;
         parameters.local_grant = self.local_grant;
         parameters.still_alive = self.still_alive;

@@ -6,13 +6,13 @@ use talkburst_api::v1;
 use talkburst_machines::Time;
 use talkburst_machines::client::Endpoint;
 use talkburst_machines::controlling::Settings;
-use talkburst_wire::sdp::{Description, Media, Origin};
+use talkburst_wire::sdp::{Connection, Description, Media, Origin};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::participant::Signalling;
 use crate::watch::News;
-use crate::{Client, Error, JoinOptions, Participant};
+use crate::{Binding, Client, Error, JoinOptions, Participant, StreamId};
 
 #[derive(Debug)]
 pub(crate) struct OnDemand {
@@ -20,6 +20,7 @@ pub(crate) struct OnDemand {
     stay: v1::LeaveSessionRequest,
     pub(crate) options: JoinOptions,
     address: SocketAddr,
+    msrp_id: String,
     /// The latest offer.
     offer: (Description, Origin),
     news: watch::Receiver<News>,
@@ -38,7 +39,8 @@ impl Client {
     /// Joins a session that exists, or a group.
     pub async fn join(&self, session: &str, mut options: JoinOptions) -> Result<Participant, Error> {
         let (socket, address) = self.bind(options.local_ip).await?;
-        let offer = options.offer(address, &[]);
+        let msrp_id = format!("{:032x}", rand::random::<u128>());
+        let offer = options.offer(address, &[], Some(&msrp_id));
         let origin = Origin { session: rand::random(), version: 1, address: address.ip() };
         let request = v1::JoinSessionRequest {
             name: session.to_owned(),
@@ -65,7 +67,7 @@ impl Client {
             Endpoint::new(&answer, settings.timers.clone(), joined.ringing, rand::random(), Time::now());
         let (name, participant_id, session_id) =
             (session.to_owned(), joined.participant_id, joined.session_id);
-        let (sender, news) = watch::channel(News::default());
+        let (sender, news) = watch::channel(News::new(joined.streams));
         let watched = v1::WatchSessionRequest { name: name.clone(), participant_id, session_id };
         options.locked &= is_locked(&answer);
         let signalling = OnDemand {
@@ -79,6 +81,7 @@ impl Client {
             },
             options,
             address,
+            msrp_id,
             offer: (offer, origin),
             news,
             _watching: AbortOnDropHandle::new(tokio::spawn(crate::watch::follow(
@@ -92,6 +95,7 @@ impl Client {
             Participant::new(session, socket.into(), endpoint, Signalling::OnDemand(signalling.into()));
         (participant.settings, participant.unreachable) = (settings, joined.unreachable);
         participant.ringing = joined.ringing.then(Time::now);
+        participant.connect(&answer);
         Ok(participant)
     }
 }
@@ -105,6 +109,17 @@ fn is_locked(answer: &Description) -> bool {
 }
 
 impl OnDemand {
+    /// Whether the session has this stream. Messages count only if they have a floor.
+    pub(crate) fn has(&self, stream: StreamId) -> bool {
+        self.news.borrow().streams().contains(&stream)
+    }
+
+    /// What its latest offer says of a stream over TCP.
+    pub(crate) fn offered(&self, stream: StreamId) -> Option<Connection> {
+        let streams = self.offer.0.streams();
+        streams.iter().find(|bound| bound.id == stream)?.stream.connection.as_deref().cloned()
+    }
+
     pub(crate) fn is_renegotiated(&self) -> bool {
         self.renegotiation.as_ref().is_some_and(AbortOnDropHandle::is_finished)
     }
@@ -152,7 +167,15 @@ impl OnDemand {
 
     /// Offers what the options and the session's streams now call for. An unchanged offer only fetches the answer.
     fn renegotiate(&mut self) -> impl Future<Output = Result<Description, Error>> + use<> {
-        let offer = self.options.offer(self.address, &self.news.borrow().streams);
+        let (streams, mut options) = (self.news.borrow().streams(), self.options.clone());
+        if streams.contains(&StreamId::MESSAGE)
+            && (options.messages == Some(Binding::NoFloor)
+                || options.messages.is_none() && options.messages_only)
+        {
+            // Someone has bound messages to a floor, which a sender needs a line for.
+            options.messages = Some(Binding::OwnFloor);
+        }
+        let offer = options.offer(self.address, &streams, Some(&self.msrp_id));
         if offer != self.offer.0 {
             self.offer = (offer, Origin { version: self.offer.1.version + 1, ..self.offer.1 });
         }

@@ -1,19 +1,30 @@
 //! A PoC Client in one session: a socket and a clock around the [`Endpoint`] machine.
 
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use talkburst_machines::Time;
 use talkburst_machines::client::Endpoint;
 use talkburst_machines::controlling::Settings;
+use talkburst_wire::sdp::Description;
+use tokio::sync::mpsc;
 
+use crate::control::Controller;
+use crate::messages::{Ends, Mailbox};
 use crate::on_demand::{Change, OnDemand};
 use crate::socket::Socket;
 use crate::standby::Call;
 use crate::{
-    Codec, Decision, Departure, Error, Event, FloorRequest, JoinOptions, Notification, Payload, StreamId,
-    Waiting,
+    Codec, Decision, Departure, Error, Event, FloorRequest, JoinOptions, Notification, Payload, Received,
+    StreamId, Waiting,
 };
+
+/// How many saved messages may wait to be told of. Beyond that, the connection is not read.
+const MAX_UNREAD: usize = 256;
+/// How many datagrams are kept for the next answer, and for how long.
+const STRAYS: (usize, Duration) = (256, Duration::from_secs(2));
 
 /// A user in a session.
 ///
@@ -36,6 +47,12 @@ pub struct Participant {
     /// It was connected before anyone had answered, and is not told when someone does.
     pub(crate) unconfirmed: bool,
     departed: Option<Departure>,
+    pub(crate) mailbox: Option<Mailbox>,
+    /// What its mailboxes have saved.
+    received: (mpsc::Sender<Received>, mpsc::Receiver<Received>),
+    pub(crate) controller: Option<Controller>,
+    /// Datagrams from ports that the answer does not name. The next answer may.
+    strays: VecDeque<(SocketAddr, Vec<u8>, Time)>,
 }
 
 /// How a stay began, and so how it changes and ends.
@@ -64,7 +81,44 @@ impl Participant {
             rang_for,
             unconfirmed: false,
             departed,
+            mailbox: None,
+            received: mpsc::channel(MAX_UNREAD),
+            controller: None,
+            strays: VecDeque::new(),
         }
+    }
+
+    /// Keeps the MSRP connection in line with an answer.
+    pub(crate) fn connect(&mut self, answer: &Description) {
+        let Signalling::OnDemand(stay) = &self.signalling else { return };
+        let accepted = answer.streams().into_iter().find(|bound| bound.id == StreamId::MESSAGE);
+        let ends = accepted
+            .zip(stay.offered(StreamId::MESSAGE))
+            .and_then(|(bound, own)| Ends::new(bound.stream, own.uri, stay.options.inbox.clone()));
+        if self.mailbox.as_ref().map(Mailbox::ends) != ends.as_ref() {
+            self.mailbox = ends.map(|ends| Mailbox::open(ends, self.received.0.clone()));
+        }
+    }
+
+    fn take_answer(&mut self, answer: &Description) {
+        self.connect(answer);
+        let strays = std::mem::take(&mut self.strays);
+        self.drive(|endpoint, now| {
+            endpoint.renegotiate(answer, now);
+            for (from, datagram, _) in strays.iter().filter(|stray| now.since(stray.2) < STRAYS.1) {
+                endpoint.handle_datagram(*from, datagram, now);
+            }
+        });
+    }
+
+    /// Waits until the answer has the floor that the session has for this stream, if it has one.
+    pub(crate) async fn floor_for(&mut self, stream: StreamId) -> Result<Option<StreamId>, Error> {
+        // The news of a retrieval may not have come yet.
+        let is_due = matches!(&self.signalling, Signalling::OnDemand(stay) if stream == StreamId::CONTROL || stay.has(stream));
+        if is_due && self.endpoint.floor_of(stream).is_none() {
+            self.update(|_| {}).await?;
+        }
+        Ok(self.endpoint.floor_of(stream))
     }
 
     /// The name of its session.
@@ -135,7 +189,7 @@ impl Participant {
             ));
         };
         let answer = stay.update(change).await?;
-        self.drive(|endpoint, now| endpoint.renegotiate(&answer, now));
+        self.take_answer(&answer);
         Ok(())
     }
 
@@ -148,14 +202,24 @@ impl Participant {
                     self.departed = Some(Departure::Unreachable)
                 }
                 (Some(event), _) => return Ok(event),
-                (None, Some(departure)) => return Err(Error::Departed(departure)),
-                (None, None) => self.turn().await?,
+                (None, Some(departure)) => {
+                    let unread = self.received.1.try_recv().map(|message| Event::Message(message.into()));
+                    return unread.map_err(|_| Error::Departed(departure));
+                }
+                (None, None) => {
+                    if let Some(message) = self.turn().await? {
+                        return Ok(Event::Message(message.into()));
+                    }
+                }
             }
         }
     }
 
     /// Leaves the session. If it holds a floor, the next in the queue is granted.
     pub async fn leave(self) -> Result<(), Error> {
+        if let Some(mailbox) = self.mailbox.filter(|_| self.departed.is_none()) {
+            mailbox.close().await;
+        }
         match self.signalling {
             _ if !matches!(self.departed, None | Some(Departure::Unreachable)) => Ok(()),
             // Its Standby has let the call go, and may be in the session anew.
@@ -165,8 +229,8 @@ impl Participant {
         }
     }
 
-    /// Waits for one input, and handles it.
-    async fn turn(&mut self) -> Result<(), Error> {
+    /// Waits for one input, and handles it unless it is a message.
+    async fn turn(&mut self) -> Result<Option<Received>, Error> {
         let wait = self.endpoint.deadline().map_or(Duration::MAX, |deadline| deadline.since(Time::now()));
         let (mut received, mut change) = (None, None);
         match &mut self.signalling {
@@ -175,6 +239,7 @@ impl Participant {
                 let is_urgent = stay.is_renegotiated();
                 tokio::select! {
                     biased;
+                    message = self.received.1.recv() => return Ok(message),
                     datagram = self.socket.receive(), if !is_urgent => received = Some(datagram?),
                     changed = stay.changed() => change = Some(changed),
                     () = tokio::time::sleep(wait) => {}
@@ -190,11 +255,18 @@ impl Participant {
             }
         }
         let now = Time::now();
-        received.into_iter().for_each(|(from, datagram)| self.endpoint.handle_datagram(from, &datagram, now));
-        match change {
-            Some(Change::Answer(answer)) => {
-                answer.iter().for_each(|answer| self.endpoint.renegotiate(answer, now))
+        match received {
+            Some((from, datagram)) if self.endpoint.knows(from) => {
+                self.endpoint.handle_datagram(from, &datagram, now)
             }
+            Some((from, datagram)) => {
+                self.strays.drain(..self.strays.len().saturating_sub(STRAYS.0));
+                self.strays.push_back((from, datagram, now));
+            }
+            None => {}
+        }
+        match change {
+            Some(Change::Answer(answer)) => answer.iter().for_each(|answer| self.take_answer(answer)),
             Some(Change::News(news)) => {
                 if let Some(since) = self.ringing.take_if(|_| news.answered) {
                     self.rang_for = now.since(since);
@@ -205,7 +277,7 @@ impl Participant {
             None => {}
         }
         self.drive(Endpoint::handle_timeout);
-        Ok(())
+        Ok(None)
     }
 
     fn drive<T>(&mut self, action: impl FnOnce(&mut Endpoint, Time) -> T) -> T {

@@ -41,7 +41,26 @@ impl fmt::Display for Departure {
 pub(crate) struct News {
     pub(crate) departed: Option<Departure>,
     pub(crate) answered: bool,
-    pub(crate) streams: Vec<StreamId>,
+    /// Without messages that have no floor, which change nobody's answer.
+    streams: Vec<v1::Stream>,
+}
+
+impl News {
+    pub(crate) fn new(streams: Vec<v1::Stream>) -> Self {
+        let mut news = Self::default();
+        news.set_streams(streams);
+        news
+    }
+
+    pub(crate) fn streams(&self) -> Vec<StreamId> {
+        self.streams.iter().filter_map(|stream| stream.name.parse().ok()).collect()
+    }
+
+    /// Returns whether that is a change.
+    fn set_streams(&mut self, mut streams: Vec<v1::Stream>) -> bool {
+        streams.retain(|stream| stream.floor.is_some() || stream.name.parse() != Ok(StreamId::MESSAGE));
+        std::mem::replace(&mut self.streams, streams) != self.streams
+    }
 }
 
 /// Marks `news` as changed whenever the participant's answer may have. Voice does not need the API, so a lost
@@ -63,17 +82,16 @@ async fn watch(
     news: &watch::Sender<News>,
 ) -> Result<(), Status> {
     use session_event::{Kind, left::Reason};
-    let names =
-        |streams: &[v1::Stream]| streams.iter().filter_map(|stream| stream.name.parse().ok()).collect();
     let mut events = client.sessions().watch_session(request).await?.into_inner();
     while let Some(event) = events.message().await? {
         news.send_if_modified(|news| {
             match event.kind {
                 Some(Kind::Snapshot(session)) => {
-                    (news.answered, news.streams) = (!session.ringing, names(&session.streams))
+                    news.answered = !session.ringing;
+                    news.set_streams(session.streams);
                 }
                 Some(Kind::Answered(_)) => news.answered = true,
-                Some(Kind::StreamsChanged(changed)) => news.streams = names(&changed.streams),
+                Some(Kind::StreamsChanged(changed)) => return news.set_streams(changed.streams),
                 Some(Kind::RoleChanged(changed)) => return changed.role() == v1::Role::Moderator,
                 Some(Kind::Released(released)) => {
                     news.departed = Some(Departure::Released(released.reason()))

@@ -7,46 +7,43 @@ mod calls;
 mod directory;
 mod invitations;
 mod membership;
+mod messages;
+mod options;
 mod owned;
 mod poc_box;
 mod registry;
+mod retrieval;
+mod rtsp;
 mod view;
 mod watchers;
 
-use std::path::PathBuf;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 use talkburst_api::DirectoryFile;
 use talkburst_machines::Time;
 use talkburst_service::{Process, Readiness};
 use talkburst_store::Store;
+use talkburst_tcp::Acceptor;
+use talkburst_wire::sdp::Protocol;
 use tokio::net::TcpListener;
+
+pub use options::Options;
 
 use registry::Registry;
 
 /// How often the store is checked, and old invitations cleared away.
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Where sessions and the directory are kept.
-#[derive(Clone, Debug, Default, clap::Args)]
-#[group(id = "controlling")]
-pub struct Options {
-    /// Keep sessions, users and groups in this Redis, so that they outlive the process [default: in memory]
-    #[arg(long, env = "TALKBURST_REDIS", value_name = "URL", hide_env_values = true)]
-    pub redis: Option<String>,
-    /// A TOML file of users and groups to put in the directory at start
-    #[arg(long, env = "TALKBURST_DIRECTORY", value_name = "FILE")]
-    pub directory: Option<PathBuf>,
-}
-
 /// Takes over the stored sessions, and serves on `listener` until the process stops.
 ///
-/// The process is ready once the relay at `relay` has answered.
+/// The process is ready once the relay at `relay` has answered. `emcs` is the EMCS service, if there is one.
 pub async fn start(
     options: &Options,
     relay: &str,
+    emcs: Option<&str>,
     listener: TcpListener,
     process: &Process,
 ) -> anyhow::Result<()> {
@@ -55,7 +52,21 @@ pub async fn start(
         Some(url) => Store::redis(url).await?,
         None => Store::memory(),
     };
-    let registry = Registry::load(store, relay, process).await?;
+    let address = options.tcp.unwrap_or(SocketAddr::new(listener.local_addr()?.ip(), 0));
+    let acceptor =
+        Acceptor::bind(address).await.with_context(|| format!("cannot listen on {address} (--tcp)"))?;
+    let shared = owned::Shared {
+        link: talkburst_service::relay::Link::new(relay),
+        directory: directory::Directory::load(store.clone()).await?,
+        store,
+        invitations: Default::default(),
+        endings: Default::default(),
+        acceptor,
+        spools: messages::Spools::new(options)?,
+        emcs: emcs.map(retrieval::Emcs::new).transpose()?,
+        options: options.clone(),
+    };
+    let registry = Registry::load(shared, process).await?;
     if let Some(path) = &options.directory {
         let file: DirectoryFile = talkburst_service::config::read_toml(path)?;
         registry
@@ -79,6 +90,7 @@ pub async fn start(
             shared.invitations.sweep(Time::now());
         }
     });
+    process.spawn_until_stop(take_connections(registry.clone()));
     let routes = talkburst_api::routes(api::Api(registry));
     process.serve_grpc(
         listener,
@@ -87,6 +99,20 @@ pub async fn start(
         talkburst_api::v1::DESCRIPTORS,
         &[&attached, &reachable],
     )
+}
+
+async fn take_connections(registry: Arc<Registry>) {
+    let shared = registry.shared.clone();
+    let handle = move |accepted: talkburst_tcp::Accepted| {
+        let registry = registry.clone();
+        async move {
+            match accepted.protocol {
+                Protocol::Msrp => messages::serve(&registry, accepted).await,
+                Protocol::Rtsp => rtsp::serve(&registry, accepted).await,
+            }
+        }
+    };
+    shared.acceptor.serve(handle).await;
 }
 
 /// Redis may come back empty, or from an old snapshot, so after any disruption everything is written again.

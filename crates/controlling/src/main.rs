@@ -17,6 +17,9 @@ struct Arguments {
     /// The relay's --listen address
     #[arg(long, env = "TALKBURST_RELAY", value_name = "ADDR", default_value = "127.0.0.1:7420")]
     relay: String,
+    /// The EMCS service's --listen address [default: no stored media is played]
+    #[arg(long, env = "TALKBURST_EMCS", value_name = "ADDR")]
+    emcs: Option<String>,
     #[command(flatten)]
     controlling: talkburst_controlling::Options,
     #[command(flatten)]
@@ -24,12 +27,12 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    talkburst_service::main(async |Arguments { listen: address, http, relay, controlling, common }| {
+    talkburst_service::main(async |Arguments { listen: address, http, relay, emcs, controlling, common }| {
         common.start_logging();
         let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
         let listener = listen("--listen", &address, common.insecure).await?;
         let probes = listen("--http", &http, common.insecure).await?;
-        talkburst_controlling::start(&controlling, &relay, listener, &process).await?;
+        talkburst_controlling::start(&controlling, &relay, emcs.as_deref(), listener, &process).await?;
         process.serve_http(probes);
         tracing::info!(address, http, relay, "controlling started");
         process.run_until(stop).await

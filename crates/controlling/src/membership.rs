@@ -3,7 +3,8 @@
 
 use talkburst_api::v1;
 use talkburst_machines::controlling::{
-    Join, LeaveReason, ParticipantRecord, Plan, RECORDER, Refusal, Role, Session, SessionKind, SessionRecord,
+    Addresses, EMCS, Join, LeaveReason, ParticipantRecord, Plan, RECORDER, Refusal, Role, Session,
+    SessionKind, SessionRecord,
 };
 use talkburst_machines::relay::Command;
 use talkburst_machines::{ParticipantId, Time};
@@ -146,7 +147,9 @@ impl Owned {
             }
             _ => session.participants().values().cloned().collect(),
         });
-        for participant in concerned.iter().filter(|participant| !participant.crisis) {
+        for participant in
+            concerned.iter().filter(|participant| !participant.crisis && participant.user != EMCS)
+        {
             match self.rights(&participant.user) {
                 _ if self.read(Session::is_releasing) => break,
                 Ok(rights) if rights == participant.rights => {}
@@ -197,24 +200,35 @@ impl Owned {
     }
 
     async fn admit(&self, mut plan: Plan) -> Result<ParticipantId, Status> {
-        let admitted = async {
+        self.prepare(&mut plan).await?;
+        let id = plan.participant.id;
+        self.drive(|session, now| session.commit(plan, now));
+        Ok(id)
+    }
+
+    /// Reserves a plan's ports and stores it, with `changing` held.
+    pub(crate) async fn prepare(&self, plan: &mut Plan) -> Result<(), Status> {
+        let prepared = async {
             self.still_open()?;
             plan.assign(&self.ask_relay(vec![plan.reserve()]).await?.ports);
-            self.commit(plan.clone()).await
+            self.store(plan).await
         };
-        let outcome = admitted.await.inspect_err(|_| self.drive(|session, _| session.abandon(&plan)));
-        outcome.map(|()| plan.participant.id)
+        prepared.await.inspect_err(|_| self.drive(|session, _| session.abandon(plan)))
+    }
+
+    async fn store(&self, plan: &Plan) -> Result<(), Status> {
+        self.still_open()?;
+        self.write(|| self.shared.store.write_plan(&self.lease, plan)).await.map_err(store_status)
     }
 
     async fn commit(&self, plan: Plan) -> Result<(), Status> {
-        self.still_open()?;
-        self.write(|| self.shared.store.write_plan(&self.lease, &plan)).await.map_err(store_status)?;
+        self.store(&plan).await?;
         self.drive(|session, now| session.commit(plan, now));
         Ok(())
     }
 
     /// With the relay away there is nothing to wait for: the rebuild will have the change.
-    async fn let_relay_catch_up(&self) {
+    pub(crate) async fn let_relay_catch_up(&self) {
         drop(self.ask_relay(Vec::new()).await);
     }
 
@@ -223,11 +237,17 @@ impl Owned {
         let caught_up = self.ask_relay(Vec::new()).await;
         self.still_open()?;
         let media_ip = caught_up.and_then(|_| self.shared.link.media_ip())?;
+        let addresses = Addresses {
+            media_ip,
+            listener: self.shared.acceptor.listener(media_ip),
+            max_size: self.shared.options.max_message_size,
+        };
         self.read(|session| {
             let participant =
                 session.participants().get(&id).ok_or_else(|| Status::aborted("the user has left"))?;
             Ok(v1::Negotiation {
-                answer: session.answer(participant, media_ip),
+                answer: session.answer(participant, &addresses),
+                streams: view::streams(session),
                 session_id: self.lease.id.0,
                 participant_id: id.0,
                 settings: Some((&session.record().settings).into()),
@@ -255,7 +275,7 @@ impl Owned {
     }
 }
 
-fn refused(refusal: Refusal) -> Status {
+pub(crate) fn refused(refusal: Refusal) -> Status {
     let message = refusal.to_string();
     match refusal {
         Refusal::Sdp(_) | Refusal::NoMedia => Status::invalid_argument(message),

@@ -6,20 +6,23 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use talkburst_machines::controlling::{LeaveReason, Output, ReleaseReason, Session};
+use talkburst_machines::controlling::{EMCS, Event, LeaveReason, Output, ReleaseReason, Session};
 use talkburst_machines::relay::{Command, Failure, Reply};
 use talkburst_machines::{ParticipantId, Time};
 use talkburst_service::relay::Link;
 use talkburst_store::{Error, Lease, Snapshot, Store};
+use talkburst_tcp::Acceptor;
 use tokio::sync::{Notify, watch};
 use tonic::Status;
 
 use crate::directory::Directory;
 use crate::invitations::Invitations;
 use crate::membership::Stay;
+use crate::messages::{Mail, Spools};
 use crate::poc_box::Summons;
-use crate::view;
+use crate::retrieval::{Emcs, Player};
 use crate::watchers::{Endings, Watchers};
+use crate::{Options, view};
 
 /// How long to wait before a failed write is tried again.
 pub(crate) const STORE_RETRY: Duration = Duration::from_millis(500);
@@ -31,6 +34,10 @@ pub(crate) struct Shared {
     pub(crate) directory: Directory,
     pub(crate) invitations: Invitations,
     pub(crate) endings: Endings,
+    pub(crate) acceptor: Acceptor,
+    pub(crate) spools: Spools,
+    pub(crate) emcs: Option<Emcs>,
+    pub(crate) options: Options,
 }
 
 pub(crate) struct Owned {
@@ -41,6 +48,10 @@ pub(crate) struct Owned {
     /// Never held across an await. Batches and events leave under it, which keeps them in order.
     state: Mutex<State>,
     pub(crate) summons: Summons,
+    /// The latest retrieval's. Held while one starts.
+    pub(crate) player: tokio::sync::Mutex<Option<Arc<Player>>>,
+    /// Marked when the retrieval changes or a participant leaves, and at the release.
+    pub(crate) upheavals: watch::Sender<()>,
     deadline_moved: Notify,
     removal_due: Notify,
     revision: watch::Sender<u64>,
@@ -50,6 +61,7 @@ pub(crate) struct Owned {
 
 struct State {
     session: Session,
+    mail: Mail,
     watchers: Watchers,
     unreachable: BTreeSet<ParticipantId>,
     /// The relay has refused a leg that it once had.
@@ -59,6 +71,7 @@ struct State {
 impl Owned {
     pub(crate) fn new(lease: Lease, snapshot: Snapshot, shared: Arc<Shared>) -> Self {
         let session = Session::new(snapshot.record, snapshot.participants, snapshot.floors, Time::now());
+        let mail = Mail::new(&session, shared.options.message_timeout);
         Self {
             lease,
             whole_at: AtomicU64::new(shared.store.disruptions()),
@@ -66,11 +79,14 @@ impl Owned {
             changing: tokio::sync::Mutex::default(),
             state: Mutex::new(State {
                 session,
+                mail,
                 watchers: Watchers::default(),
                 unreachable: BTreeSet::new(),
                 displaced: false,
             }),
             summons: Summons::default(),
+            player: tokio::sync::Mutex::default(),
+            upheavals: watch::Sender::default(),
             deadline_moved: Notify::new(),
             removal_due: Notify::new(),
             revision: watch::Sender::default(),
@@ -88,16 +104,32 @@ impl Owned {
 
     /// Acts on the machine, and does what it then asks for.
     pub(crate) fn drive<T>(&self, action: impl FnOnce(&mut Session, Time) -> T) -> T {
-        let State { session, watchers, unreachable, .. } = &mut *self.state.lock();
-        let (now, deadline) = (Time::now(), session.deadline());
-        let result = action(session, now);
+        self.drive_mail(|_, session, now| action(session, now))
+    }
+
+    /// The same, with the session's messages.
+    pub(crate) fn drive_mail<T>(&self, action: impl FnOnce(&mut Mail, &mut Session, Time) -> T) -> T {
+        let State { session, mail, watchers, unreachable, .. } = &mut *self.state.lock();
+        let (now, deadline) = (Time::now(), deadline(session, mail));
+        let result = action(mail, session, now);
         let commands = session.take_commands();
         if !commands.is_empty() {
             self.shared.link.send((self.lease.id, self.lease.epoch), commands);
         }
         for output in session.take_outputs() {
             match output {
-                Output::Event(event) => watchers.publish(view::event(session, event), now),
+                Output::Event(event) => {
+                    if let Event::Joined(id) | Event::Updated(id) | Event::Left(id, ..) = event {
+                        mail.follow(session, id, now);
+                    }
+                    if let Event::StreamsChanged = event {
+                        mail.follow_all(session, now);
+                    }
+                    if let Event::Left(..) | Event::Retrieval(_) = event {
+                        self.upheavals.send_replace(());
+                    }
+                    watchers.publish(view::event(session, event, now), now);
+                }
                 Output::Unreachable(id) => {
                     unreachable.insert(id);
                     self.removal_due.notify_one();
@@ -107,10 +139,13 @@ impl Owned {
                     watchers.publish(Some(view::released(reason)), now);
                     self.shared.invitations.end_session(self.lease.id.0);
                     self.deadline_moved.notify_one();
+                    self.upheavals.send_replace(());
+                    mail.close();
                 }
             }
         }
-        if session.deadline() != deadline {
+        mail.wake();
+        if self::deadline(session, mail) != deadline {
             self.deadline_moved.notify_one();
         }
         self.revision
@@ -194,10 +229,16 @@ impl Owned {
 
     async fn fire_timers(&self) {
         while !self.read(Session::is_releasing) {
-            let wait =
-                self.read(Session::deadline).map_or(Duration::MAX, |deadline| deadline.since(Time::now()));
+            let next = {
+                let state = self.state.lock();
+                deadline(&state.session, &state.mail)
+            };
+            let wait = next.map_or(Duration::MAX, |deadline| deadline.since(Time::now()));
             if tokio::time::timeout(wait, self.deadline_moved.notified()).await.is_err() {
-                self.drive(Session::handle_timeout);
+                self.drive_mail(|mail, session, now| {
+                    session.handle_timeout(now);
+                    mail.distributor.handle_timeout(session, now);
+                });
             }
         }
     }
@@ -225,17 +266,15 @@ impl Owned {
     async fn remove_the_lost(&self) {
         loop {
             self.removal_due.notified().await;
-            // If this fails, T23 names the participant again.
             let unreachable = std::mem::take(&mut self.state.lock().unreachable);
             for id in unreachable {
                 if let Some(user) = self.read(|session| Some(session.participants().get(&id)?.user.clone())) {
-                    drop(
-                        self.leave(
-                            Stay { user, participant_id: id.0, session_id: 0, trunk: 0 },
-                            LeaveReason::Unreachable,
-                        )
-                        .await,
-                    );
+                    let reason = if user == EMCS { LeaveReason::Requested } else { LeaveReason::Unreachable };
+                    let stay = || Stay { user: user.clone(), participant_id: id.0, session_id: 0, trunk: 0 };
+                    // If this fails, T23 names a client again. Nothing would name a retrieval.
+                    while self.leave(stay(), reason).await.is_err() && user == EMCS {
+                        tokio::time::sleep(STORE_RETRY).await;
+                    }
                 }
             }
             let displaced = std::mem::take(&mut self.state.lock().displaced);
@@ -244,6 +283,10 @@ impl Owned {
             }
         }
     }
+}
+
+fn deadline(session: &Session, mail: &Mail) -> Option<Time> {
+    session.deadline().into_iter().chain(mail.distributor.deadline()).min()
 }
 
 pub(crate) fn store_status(error: Error) -> Status {

@@ -11,11 +11,9 @@ use talkburst_machines::relay::Notice;
 use talkburst_machines::{SessionId, Time};
 use talkburst_service::Process;
 use talkburst_service::relay::{Link, Owner};
-use talkburst_store::{Error, Lease, Snapshot, Store};
+use talkburst_store::{Error, Lease, Snapshot};
 use tonic::Status;
 
-use crate::directory::Directory;
-use crate::invitations::Invitations;
 use crate::owned::{Owned, STORE_RETRY, Shared, store_status};
 
 const MAX_SESSIONS: usize = 100_000;
@@ -65,7 +63,7 @@ impl Owner for Registry {
 
 impl Registry {
     /// Takes over every stored session. One that cannot be read stays in the store.
-    pub(crate) async fn load(store: Store, relay: &str, process: &Process) -> Result<Arc<Self>, Error> {
+    pub(crate) async fn load(shared: Shared, process: &Process) -> Result<Arc<Self>, Error> {
         let sessions = Arc::<RwLock<Sessions>>::default();
         let (counted, meter) = (Arc::downgrade(&sessions), process.meter());
         let gauge = |name: &'static str, description: &'static str, count: fn(&Session) -> usize| {
@@ -82,14 +80,7 @@ impl Registry {
         gauge("talkburst.participants", "Participants in those sessions", |session| {
             session.participants().len()
         });
-        let directory = Directory::load(store.clone()).await?;
-        let shared = Shared {
-            link: Link::new(relay),
-            store: store.clone(),
-            directory,
-            invitations: Invitations::default(),
-            endings: Default::default(),
-        };
+        let store = shared.store.clone();
         let registry = Arc::new(Self {
             shared: shared.into(),
             process: process.clone(),

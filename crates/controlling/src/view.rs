@@ -3,12 +3,13 @@
 use talkburst_api::v1::{self, floor_event, session_event};
 use talkburst_api::{to_duration, to_timestamp};
 use talkburst_machines::controlling::{
-    BurstEnd, Event, FloorEvent, FloorView, LeaveReason, ParticipantRecord, Phase, ReleaseReason, Role,
-    Session,
+    BurstEnd, Event, FloorEvent, FloorView, LeaveReason, ParticipantRecord, Phase, Playback, ReleaseReason,
+    Retrieval, RetrievalEnd, Role, Session,
 };
 use talkburst_machines::relay::{Flow, Quality};
-use talkburst_machines::{FloorId, ParticipantId};
+use talkburst_machines::{FloorId, ParticipantId, Time};
 use talkburst_wire::mbcp::Priority;
+use talkburst_wire::sdp::StreamId;
 
 /// The session, listing only these participants.
 pub(crate) fn session<'a>(
@@ -29,6 +30,7 @@ pub(crate) fn session<'a>(
         dispatcher: record.holder(Role::Dispatcher).unwrap_or_default().to_owned(),
         moderator: record.holder(Role::Moderator).unwrap_or_default().to_owned(),
         ringing: record.is_ringing(),
+        retrieval: session.retrieval().map(|going| retrieval(going, Time::now())),
     }
 }
 
@@ -62,12 +64,18 @@ pub(crate) fn streams(session: &Session) -> Vec<v1::Stream> {
 }
 
 fn participant(session: &Session, record: &ParticipantRecord) -> v1::Participant {
-    let legs = session.party(record).legs.into_iter().map(|leg| v1::Leg {
-        stream: leg.stream.to_string(),
-        address: leg.rtp.to_string(),
-        relay_port: leg.port.into(),
-        on_hold: !leg.receives,
-        ..Default::default()
+    let over_udp = session.party(record).legs;
+    let legs = StreamId::all().filter_map(|stream| {
+        let leg = over_udp.iter().find(|leg| leg.stream == stream);
+        let receives =
+            leg.map(|leg| leg.receives).or_else(|| Some(session.offered(record.id, stream)?.receives()))?;
+        Some(v1::Leg {
+            stream: stream.to_string(),
+            address: leg.map(|leg| leg.rtp.to_string()).unwrap_or_default(),
+            relay_port: leg.map_or(0, |leg| leg.port.into()),
+            on_hold: !receives,
+            ..Default::default()
+        })
     });
     v1::Participant {
         id: record.id.0,
@@ -114,7 +122,7 @@ fn priority(level: Priority) -> i32 {
     v1::Priority::from(level).into()
 }
 
-pub(crate) fn event(session: &Session, event: Event) -> Option<session_event::Kind> {
+pub(crate) fn event(session: &Session, event: Event, now: Time) -> Option<session_event::Kind> {
     use session_event::{Kind, left::Reason};
     let present = |id| session.participants().get(&id).map(|record| participant(session, record));
     let on_floor = |floor: FloorId, participant_id, user, kind| {
@@ -135,6 +143,7 @@ pub(crate) fn event(session: &Session, event: Event) -> Option<session_event::Ki
         Event::Idle(floor) => {
             on_floor(floor, 0, String::new(), floor_event::Kind::Idle(floor_event::Idle {}))
         }
+        Event::Retrieval(changed) => Kind::Retrieval(retrieval(&changed, now)),
         Event::Answered => Kind::Answered(session_event::Answered {}),
         Event::RoleChanged(role, user) => Kind::RoleChanged(session_event::RoleChanged {
             role: v1::Role::from(role).into(),
@@ -144,6 +153,28 @@ pub(crate) fn event(session: &Session, event: Event) -> Option<session_event::Ki
             Kind::StreamsChanged(session_event::StreamsChanged { streams: streams(session) })
         }
     })
+}
+
+pub(crate) fn retrieval(retrieval: &Retrieval, now: Time) -> v1::Retrieval {
+    use v1::retrieval::State;
+    let (state, problem) = match &retrieval.playback {
+        Playback::Negotiating(_) => (State::Negotiating, ""),
+        Playback::Paused(_) => (State::Paused, ""),
+        Playback::Playing(..) => (State::Playing, ""),
+        Playback::Ended(RetrievalEnd::Completed) => (State::Completed, ""),
+        Playback::Ended(RetrievalEnd::Stopped) => (State::Stopped, ""),
+        Playback::Ended(RetrievalEnd::Deserted) => (State::Deserted, ""),
+        Playback::Ended(RetrievalEnd::Failed(problem)) => (State::Failed, problem.as_str()),
+    };
+    v1::Retrieval {
+        url: retrieval.url.clone(),
+        state: state.into(),
+        position: Some(to_duration(retrieval.position(now))),
+        duration: retrieval.duration.map(to_duration),
+        streams: retrieval.streams.iter().map(StreamId::to_string).collect(),
+        problem: problem.to_owned(),
+        id: retrieval.participant.0,
+    }
 }
 
 fn floor_event(event: FloorEvent) -> floor_event::Kind {

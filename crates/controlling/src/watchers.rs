@@ -72,6 +72,7 @@ impl Watchers {
             | Kind::StreamsChanged(_)
             | Kind::Released(_)
             | Kind::Answered(_)
+            | Kind::Retrieval(_)
             | Kind::RoleChanged(_) => None,
         };
         let tell = |watchers: &mut Vec<Watcher>| watchers.retain(|watcher| deliver(watcher, &event, now));

@@ -151,6 +151,8 @@ forward! {
     fn transfer_role(TransferRoleRequest) -> TransferRoleResponse;
     fn invite_users(InviteUsersRequest) -> InviteUsersResponse;
     fn decline_invitation(DeclineInvitationRequest) -> DeclineInvitationResponse;
+    fn start_retrieval(StartRetrievalRequest) -> Retrieval;
+    fn stop_retrieval(StopRetrievalRequest) -> StopRetrievalResponse;
     stream watch_invitations(WatchInvitationsRequest) -> WatchInvitationsStream of InvitationEvent;
     stream watch_session(WatchSessionRequest) -> WatchSessionStream of SessionEvent;
     own join_session(JoinSessionRequest) -> Negotiation = join;

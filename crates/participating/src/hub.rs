@@ -14,6 +14,7 @@ use tokio::sync::{Notify, OwnedMutexGuard, mpsc};
 use tonic::Status;
 
 use crate::Options;
+use crate::splice::Splices;
 use crate::subscriber::{Event, Subscriber};
 use crate::upstream::Upstream;
 
@@ -25,6 +26,7 @@ pub(crate) struct Hub {
     pub(crate) options: Options,
     pub(crate) controlling: Upstream,
     pub(crate) link: Link,
+    pub(crate) splices: Arc<Splices>,
     pub(crate) process: Process,
     /// Names this instance's exchange to the relay, and its trunk to the Controlling Function. Never 0.
     pub(crate) trunk: u64,
@@ -65,11 +67,18 @@ impl Drop for Locked {
 }
 
 impl Hub {
-    pub(crate) fn new(options: Options, controlling: Upstream, relay: &str, process: &Process) -> Arc<Self> {
+    pub(crate) fn new(
+        options: Options,
+        controlling: Upstream,
+        relay: &str,
+        splices: Arc<Splices>,
+        process: &Process,
+    ) -> Arc<Self> {
         let hub = Arc::new(Self {
             options,
             controlling,
             link: Link::new(relay),
+            splices,
             process: process.clone(),
             trunk: rand::random::<u64>().max(1),
             last_id: AtomicU32::new(0),

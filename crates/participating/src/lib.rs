@@ -7,11 +7,14 @@
 
 mod api;
 mod hub;
+mod splice;
 mod subscriber;
 mod upstream;
 
+use std::net::SocketAddr;
 use std::num::NonZeroU8;
 
+use anyhow::Context;
 use talkburst_api::v1::{
     self, participating_server::ParticipatingServer, recordings_server::RecordingsServer,
 };
@@ -40,11 +43,14 @@ pub struct Options {
     /// Put the Participating Function in every user's media path
     #[arg(long, env = "TALKBURST_ALWAYS_IN_PATH", value_parser = clap::builder::FalseyValueParser::new())]
     pub always_in_path: bool,
+    /// Where those users connect for MSRP and RTSP, as IP:PORT [default: a free port]
+    #[arg(long, env = "TALKBURST_TCP_RELAY", value_name = "ADDR")]
+    pub tcp_relay: Option<SocketAddr>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { max_simultaneous: MAX_SIMULTANEOUS, always_in_path: false }
+        talkburst_service::config::defaults()
     }
 }
 
@@ -62,7 +68,7 @@ pub struct Peers<'a> {
 /// Serves the public API on `listener` until the process stops.
 ///
 /// The process is ready while the Controlling Function is, and the relay answers.
-pub fn start(
+pub async fn start(
     options: &Options,
     peers: Peers<'_>,
     listener: TcpListener,
@@ -80,7 +86,12 @@ pub fn start(
     if let Some(address) = peers.relay {
         let (channel, attached) =
             (grpc::channel("--relay", address)?, process.requires("the Participating Function's relay"));
-        let hub = hub.insert(Hub::new(options.clone(), controlling.clone(), address, process));
+        let tcp = options.tcp_relay.unwrap_or(SocketAddr::new(listener.local_addr()?.ip(), 0));
+        let acceptor = talkburst_tcp::Acceptor::bind(tcp).await;
+        let splices =
+            splice::Splices::new(acceptor.with_context(|| format!("cannot listen on {tcp} (--tcp-relay)"))?);
+        process.spawn_until_stop(splices.clone().serve());
+        let hub = hub.insert(Hub::new(options.clone(), controlling.clone(), address, splices, process));
         process.spawn_until_stop(talkburst_service::relay::keep_attached(hub.clone(), channel, attached));
     }
     let api = Api { controlling, recorder, hub };

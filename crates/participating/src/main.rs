@@ -41,7 +41,7 @@ fn main() -> ExitCode {
                 relay: relay.as_deref(),
                 recorder: recorder.as_deref(),
             };
-            talkburst_participating::start(&participating, peers, listener, &process)?;
+            talkburst_participating::start(&participating, peers, listener, &process).await?;
             process.serve_http(probes);
             tracing::info!(api, http, controlling, "participating started");
             process.run_until(stop).await

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use talkburst_api::v1::{self, recordings_server::Recordings};
 use talkburst_api::{check, to_duration};
-use talkburst_client::{Client, Clip, Error, FloorRequest, JoinOptions, Participant, Progress};
+use talkburst_client::{Client, Clip, Error, FloorRequest, JoinOptions, Message, Participant, Progress};
 use talkburst_service::Process;
 use talkburst_service::grpc::Replies;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -29,6 +29,22 @@ pub(crate) struct Api {
     client: Client,
     process: Process,
     transfers: Arc<Semaphore>,
+}
+
+/// What can be replayed.
+enum Stored {
+    Speech(Clip),
+    Message(Message),
+}
+
+impl Stored {
+    fn open(Entry { path, sidecar, .. }: &Entry) -> Result<Self, Error> {
+        let name = Some(sidecar.sent_name.as_str()).filter(|name| !name.is_empty());
+        match sidecar.content_type.as_str() {
+            "" => Clip::open(path).map(Self::Speech),
+            content_type => Message::file_as(path, content_type, name).map(Self::Message),
+        }
+    }
 }
 
 fn status(error: Error) -> Status {
@@ -119,7 +135,7 @@ impl Recordings for Api {
         let v1::ReplayRecordingRequest { id, name, user, nick_name } = request.into_inner();
         check::user(&user)?;
         let (entry, permit) = self.begin(&id)?;
-        let clip = blocking(move || Clip::open(&entry.path)).await?.map_err(status)?;
+        let stored = blocking(move || Stored::open(&entry)).await?.map_err(status)?;
         // Joining would displace it.
         match self.client.show(&name).await {
             Ok(session) if session.participants.iter().any(|present| present.user == user) => {
@@ -131,13 +147,24 @@ impl Recordings for Api {
             _ => {}
         }
         let mut options = JoinOptions::new(user);
-        (options.codecs, options.nick_name) =
-            (clip.codecs(), Some(nick_name).filter(|nick_name| !nick_name.is_empty()));
+        options.nick_name = Some(nick_name).filter(|nick_name| !nick_name.is_empty());
+        match &stored {
+            Stored::Speech(clip) => options.codecs = clip.codecs(),
+            Stored::Message(_) => options.messages_only = true,
+        }
         let ((progress, replies), client) = (mpsc::channel(16), self.client.clone());
         tokio::spawn(async move {
             let joined = client.join(&name, options).await;
-            if let Err(error) = async { replay(joined?, &clip, &progress).await }.await {
-                drop(progress.send(Err(status(error))).await);
+            let replayed = async {
+                match (joined.map_err(status)?, &stored) {
+                    (participant, Stored::Speech(clip)) => {
+                        replay(participant, clip, &progress).await.map_err(status)
+                    }
+                    (participant, Stored::Message(message)) => resend(participant, message, &progress).await,
+                }
+            };
+            if let Err(status) = replayed.await {
+                drop(progress.send(Err(status)).await);
             }
             drop(permit);
         });
@@ -169,7 +196,7 @@ async fn replay(
     progress: &mpsc::Sender<Result<v1::ReplayProgress, Status>>,
 ) -> Result<(), Error> {
     let tell = |played: Option<Duration>| {
-        drop(progress.try_send(Ok(v1::ReplayProgress { played: played.map(to_duration) })))
+        drop(progress.try_send(Ok(v1::ReplayProgress { played: played.map(to_duration), received: 0 })))
     };
     let (mut due, request) = (Duration::ZERO, FloorRequest::default());
     tell(None);
@@ -186,4 +213,24 @@ async fn replay(
     };
     participant.release_all();
     outcome.and(participant.leave().await)
+}
+
+/// Sends a stored message, unless the caller goes first.
+async fn resend(
+    mut participant: Participant,
+    message: &Message,
+    progress: &mpsc::Sender<Result<v1::ReplayProgress, Status>>,
+) -> Result<(), Status> {
+    let request = FloorRequest::default();
+    let delivery = tokio::select! {
+        delivery = participant.send_message(message, &request, drop) => Some(delivery),
+        () = progress.closed() => None,
+    };
+    let left = participant.leave().await;
+    let received = delivery.transpose().map_err(status)?.map_or(0, |delivery| delivery.received());
+    if received == 0 {
+        return Err(Status::aborted("nobody in the session has received the message"));
+    }
+    drop(progress.send(Ok(v1::ReplayProgress { played: None, received: received as u32 })).await);
+    left.map_err(status)
 }

@@ -10,7 +10,7 @@ use anyhow::Context;
 use opentelemetry::metrics::{Counter, Gauge, Meter};
 use parking_lot::Mutex;
 use talkburst_api::v1;
-use talkburst_client::Clip;
+use talkburst_client::{Clip, Inbox};
 
 use crate::Options;
 use crate::sidecar::{self, Sidecar, State};
@@ -101,7 +101,9 @@ impl Shelf {
             for path in paths_in(folder).with_context(|| format!("cannot read {}", folder.display()))? {
                 let name = name_of(&path);
                 let is_numbered = name.split_once('-').is_some_and(|name| name.0.parse::<u32>().is_ok());
-                if is_numbered && !name.ends_with(".json") && !name.ends_with(".tmp") {
+                if Inbox::is_draft(&path) {
+                    drop(std::fs::remove_file(&path));
+                } else if is_numbered && !name.ends_with(".json") && !name.ends_with(".tmp") {
                     match recover(path.clone()) {
                         Ok(entry) => index.put(entry),
                         Err(error) => tracing::error!(
@@ -134,6 +136,11 @@ impl Shelf {
             self.options.recordings.join(format!("{FOLDER_PREFIX}{time}-{:08x}", rand::random::<u32>()));
         self.index.lock().in_use.insert(folder.clone());
         folder
+    }
+
+    /// One message must not push everything else off the shelf.
+    pub(crate) fn largest_message(&self) -> u64 {
+        self.options.retention_size / 10
     }
 
     pub(crate) fn vacate(&self, folder: &Path) {

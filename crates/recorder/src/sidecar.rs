@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use talkburst_api::{to_duration, v1};
+use talkburst_client::Inbox;
 
 const VERSION: u32 = 1;
 
@@ -23,6 +24,9 @@ pub(crate) struct Sidecar {
     pub(crate) stream: String,
     pub(crate) packets_lost: u64,
     pub(crate) state: State,
+    /// Of a message, as its sender gave them.
+    pub(crate) content_type: String,
+    pub(crate) sent_name: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,7 +105,13 @@ impl Sidecar {
             start_time: Some(started.into()),
             duration: Some(to_duration(Duration::from_millis(self.duration_ms))),
             stream: self.stream.clone(),
-            file_name: format!("{}-{}", self.id, name.split_once('-').map_or("", |name| name.1)),
+            file_name: match name.split_once('-').map_or("", |name| name.1) {
+                _ if !self.content_type.is_empty() => {
+                    self.id.clone() + &Inbox::ending(&self.content_type, Some(&self.sent_name))
+                }
+                name => format!("{}-{name}", self.id),
+            },
+            content_type: self.content_type.clone(),
             size,
             packets_lost: self.packets_lost,
             state: state.into(),

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use talkburst_api::v1;
 use talkburst_client::{
-    Clip, Error, Event, FloorRequest, JoinOptions, Notification, Participant, Progress, Recorder, Recording,
-    StreamId,
+    Clip, Error, Event, FloorRequest, Inbox, JoinOptions, Notification, Participant, Progress, Recorder,
+    Recording, StreamId,
 };
 use talkburst_machines::Time;
 use talkburst_machines::client::PocBox;
@@ -43,10 +43,14 @@ impl Answerer {
         let (stop, mut options) = (self.process.stopping(), JoinOptions::new(user));
         (options.session_id, options.poc_box, options.queuing) =
             (invitation.session_id, invitation.poc_box.is_some(), false);
-        let mut participant = match stop
-            .run_until_cancelled(self.client.join(&invitation.name, options))
-            .await
-        {
+        let mut inbox = Inbox::new(self.shelf.occupy());
+        (inbox.max_size, inbox.neutral_names) = (self.shelf.largest_message(), true);
+        let folder = options.inbox.insert(inbox).folder.clone();
+        let joined = stop.run_until_cancelled(self.client.join(&invitation.name, options)).await;
+        if !matches!(joined, Some(Ok(_))) {
+            self.shelf.vacate(&folder);
+        }
+        let mut participant = match joined {
             Some(Ok(participant)) => participant,
             // The user has answered, or the caller has hung up.
             Some(Err(error)) if !matches!(error.code(), Some(Code::NotFound | Code::FailedPrecondition)) => {
@@ -65,7 +69,7 @@ impl Answerer {
             .find(|clip| greets && codec.is_some_and(|codec| clip.codecs().contains(codec)));
         let mut files = Files {
             shelf: &self.shelf,
-            folder: self.shelf.occupy(),
+            folder,
             session: &invitation.name,
             mailbox: if user == RECORDER { "" } else { user },
             recorder: None,
@@ -94,13 +98,14 @@ async fn record(
     files: &mut Files<'_>,
 ) -> Result<(), Error> {
     let (mut machine, mut last_heard) = (PocBox::new(greeting.is_some()), Instant::now());
-    while files.mailbox.is_empty() || last_heard.elapsed() < PATIENCE {
+    while files.mailbox.is_empty() || last_heard.elapsed() < PATIENCE || files.is_receiving() {
         let until_greeting = machine.greeting_due().map(|due| due.since(Time::now()));
         if let Some(greeting) = greeting.filter(|_| until_greeting == Some(Duration::ZERO)) {
             let mut taken = None;
             let note = |progress| {
                 if let Progress::Event(event) = progress {
                     machine.handle(&event, Time::now());
+                    files.shelve_message(&event);
                     taken =
                         Some(event).filter(|event| matches!(event, Event::Floor(_, Notification::Taken(_))));
                 }
@@ -122,6 +127,7 @@ async fn record(
         if let Some(event) = &event {
             machine.handle(event, Time::now());
             last_heard = Instant::now();
+            files.shelve_message(event);
         }
         files.handle(event.as_ref().filter(|_| machine.stores()));
     }
@@ -129,6 +135,11 @@ async fn record(
 }
 
 impl Files<'_> {
+    /// Whether a message is on its way in.
+    fn is_receiving(&self) -> bool {
+        self.folder.read_dir().into_iter().flatten().flatten().any(|entry| Inbox::is_draft(&entry.path()))
+    }
+
     /// Takes an event, or only does what is due. A failure costs one burst.
     fn handle(&mut self, event: Option<&Event>) {
         self.has_failed &= !matches!(event, Some(Event::Floor(_, Notification::Taken(_))));
@@ -154,6 +165,26 @@ impl Files<'_> {
         opened.iter().try_for_each(|file| self.shelve(file, State::Open))?;
         handled?;
         closed?.iter().try_for_each(|file| self.shelve(file, State::Complete))
+    }
+
+    /// A message is whole by the time that it is told of, and is kept even during the greeting.
+    fn shelve_message(&self, event: &Event) {
+        let Event::Message(message) = event else { return };
+        let sender = message.sender.as_ref();
+        let sidecar = Sidecar {
+            session: self.session.to_owned(),
+            mailbox: self.mailbox.to_owned(),
+            talker: sender.map(|sender| sender.address.clone()).unwrap_or_default(),
+            talker_nick_name: sender.and_then(|sender| sender.nick_name.clone()).unwrap_or_default(),
+            stream: StreamId::MESSAGE.to_string(),
+            state: State::Complete,
+            content_type: message.content_type.clone(),
+            sent_name: message.file_name.clone().unwrap_or_default(),
+            ..Sidecar::new(SystemTime::now())
+        };
+        self.shelf
+            .put(&message.path, sidecar)
+            .unwrap_or_else(|error| self.shelf.note_failure(self.session, &error));
     }
 
     fn shelve(&mut self, file: &Recording, state: State) -> anyhow::Result<()> {

@@ -4,6 +4,7 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use clap::parser::ValueSource;
@@ -93,4 +94,16 @@ pub fn size(text: &str) -> Result<u64, &'static str> {
         .zip(power)
         .and_then(|(number, power)| number.checked_mul(1024 << (10 * power)));
     size.filter(|&size| size > 0).ok_or("write a size such as 500M or 10G")
+}
+
+/// Reads a time such as `30s` or `500ms`, of up to a day.
+pub fn time(text: &str) -> Result<Duration, &'static str> {
+    let time = talkburst_machines::parse_duration(text).ok();
+    time.filter(|time| !time.is_zero() && time.as_secs() <= 86_400).ok_or("write a time such as 30s or 500ms")
+}
+
+/// Options as their flags' defaults have them, whatever the environment says.
+pub fn defaults<T: clap::Args + clap::FromArgMatches>() -> T {
+    let command = T::augment_args(Command::new("defaults")).mut_args(|arg| arg.env(None));
+    T::from_arg_matches(&command.get_matches_from([""])).expect("each of these options has a default")
 }

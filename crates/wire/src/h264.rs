@@ -9,20 +9,26 @@ const LAST_FRAGMENT: u8 = 0x40;
 /// The largest NAL unit that is put together from fragments.
 const MAX_UNIT: usize = 4 << 20;
 
-fn unit_type(unit: &[u8]) -> u8 {
+/// The type in a NAL unit's header (H.264 table 7-1).
+pub fn unit_type(unit: &[u8]) -> u8 {
     unit.first().map_or(0, |header| header & 0x1f)
+}
+
+/// The NAL units of an Annex B stream. Empty if it is not such a stream.
+pub fn units(stream: &[u8]) -> Vec<&[u8]> {
+    let starts: Vec<usize> = memchr::memmem::find_iter(stream, &START_CODE[1..]).collect();
+    if starts.first().is_none_or(|&first| stream[..first].iter().any(|&octet| octet != 0)) {
+        return Vec::new();
+    }
+    let bounds = starts.iter().zip(starts.iter().skip(1).copied().chain([stream.len()]));
+    let units = bounds.map(|(&start, end)| &stream[start + 3..end]);
+    units.filter_map(|unit| Some(&unit[..=unit.iter().rposition(|&octet| octet != 0)?])).collect()
 }
 
 /// The pictures of an Annex B stream, each as its NAL units. Empty if the file is not such a stream.
 pub fn access_units(file: &[u8]) -> Vec<Vec<&[u8]>> {
-    let starts: Vec<usize> = file.windows(3).enumerate().filter(|w| w.1 == [0, 0, 1]).map(|w| w.0).collect();
-    if starts.first().is_none_or(|&first| file[..first].iter().any(|&octet| octet != 0)) {
-        return Vec::new();
-    }
     let (mut pictures, mut picture, mut has_slice) = (Vec::new(), Vec::new(), false);
-    for (&start, end) in starts.iter().zip(starts.iter().skip(1).copied().chain([file.len()])) {
-        let unit = &file[start + 3..end];
-        let Some(last) = unit.iter().rposition(|&octet| octet != 0) else { continue };
+    for unit in units(file) {
         let is_slice = matches!(unit_type(unit), 1..=5);
         // A picture's first slice starts at macroblock 0, which Exp-Golomb writes as a single 1 (H.264 7.4.1.2.3).
         let starts_picture = if is_slice {
@@ -35,7 +41,7 @@ pub fn access_units(file: &[u8]) -> Vec<Vec<&[u8]>> {
             has_slice = false;
         }
         has_slice |= is_slice;
-        picture.push(&unit[..=last]);
+        picture.push(unit);
     }
     pictures.extend(has_slice.then_some(picture));
     pictures

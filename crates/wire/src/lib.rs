@@ -11,8 +11,10 @@ pub mod evrc;
 pub mod h264;
 mod ids;
 pub mod mbcp;
+pub mod msrp;
 pub mod rtcp;
 pub mod rtp;
+pub mod rtsp;
 pub mod sdp;
 
 pub use codec::{AmrFraming, Codec, UnknownCodec};

@@ -1,14 +1,20 @@
+mod audience;
+mod content;
 mod peer;
 mod process;
 mod server;
+mod texter;
 mod tools;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+pub use audience::*;
+pub use content::*;
 pub use peer::*;
 pub use process::*;
 pub use server::*;
+pub use texter::*;
 pub use tools::*;
 
 /// How long anything that must happen may take. No test waits this long unless it fails.

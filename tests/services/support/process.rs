@@ -62,10 +62,22 @@ impl Running {
         String::from_utf8_lossy(&std::fs::read(self.folder.path().join(name)).unwrap()).into_owned()
     }
 
+    /// All that it has printed so far.
+    pub fn printed(&self) -> String {
+        self.read("out") + &self.read("err")
+    }
+
+    /// A size from its `/proc/PID/status`, in octets.
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+
     /// Waits until it has printed `text` on either output.
     #[track_caller]
     pub fn wait_for(&self, text: &str) {
-        eventually(&format!("it printed {text:?}"), || (self.read("out") + &self.read("err")).contains(text));
+        eventually(&format!("it printed {text:?}"), || self.printed().contains(text));
     }
 
     pub fn type_line(&mut self, line: &str) {
@@ -81,9 +93,19 @@ impl Running {
         self.child.wait().unwrap();
     }
 
+    /// Lets it end its own children.
+    pub fn terminate(self) -> Finished {
+        self.signal(Signal::SIGTERM);
+        self.finish()
+    }
+
+    pub fn has_exited(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     #[track_caller]
     pub fn finish(mut self) -> Finished {
-        eventually("it exited", || self.child.try_wait().unwrap().is_some());
+        eventually("it exited", || self.has_exited());
         Finished {
             success: self.child.wait().unwrap().success(),
             stdout: self.read("out"),

@@ -108,6 +108,7 @@ pub struct Server {
     pub redis: Option<Redis>,
     controlling: String,
     recorder: String,
+    emcs: String,
     folder: TempDir,
 }
 
@@ -138,13 +139,13 @@ impl Server {
     /// The three binaries as separate processes, with Redis.
     pub fn separate() -> Self {
         let (ip, redis) = (own_ip(), Redis::start());
-        let [api, controlling, relay, recorder] = [(); 4].map(|()| free_address(ip));
+        let [api, controlling, relay, recorder, emcs] = [(); 5].map(|()| free_address(ip));
         let services = vec![
             Service::start("talkburst-relay", ip, &["--listen", &relay, "--media-ip", &ip.to_string()]),
             Service::start(
                 "talkburst-controlling",
                 ip,
-                &["--listen", &controlling, "--relay", &relay, "--redis", &redis.url],
+                &["--listen", &controlling, "--relay", &relay, "--redis", &redis.url, "--emcs", &emcs],
             ),
             Service::start(
                 "talkburst-participating",
@@ -165,7 +166,12 @@ impl Server {
                 .concat(),
             ),
         ];
-        Self { controlling, recorder, ..Self::ready(api, services, Some(redis), TempDir::new().unwrap()) }
+        Self {
+            controlling,
+            recorder,
+            emcs,
+            ..Self::ready(api, services, Some(redis), TempDir::new().unwrap())
+        }
     }
 
     /// Another Participating Function of [`separate`](Self::separate) binaries, with a relay of its own.
@@ -197,6 +203,14 @@ impl Server {
         service
     }
 
+    /// Runs the EMCS service of [`separate`](Self::separate) binaries.
+    pub fn emcs(&self, flags: &[&str]) -> Service {
+        let service =
+            Service::start("talkburst-emcs", own_ip(), &[&["--listen", &self.emcs], flags].concat());
+        service.wait_ready();
+        service
+    }
+
     fn ready(api: String, services: Vec<Service>, redis: Option<Redis>, folder: TempDir) -> Self {
         let client = block_on(async { Client::new(&api).unwrap() });
         let server = Self {
@@ -207,6 +221,7 @@ impl Server {
             folder,
             controlling: String::new(),
             recorder: String::new(),
+            emcs: String::new(),
         };
         server.wait_ready();
         server

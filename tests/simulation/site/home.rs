@@ -15,7 +15,7 @@ use talkburst_wire::mbcp::{self, Connect, Dialect, Sender, SessionType};
 use talkburst_wire::sdp::{Description, Origin};
 
 use super::Site;
-use crate::world::{CLIENT_IP, Datagram, Outside, RELAY_IP, SPEECH, uri};
+use crate::world::{CLIENT_IP, Datagram, Outside, SPEECH, addresses, uri};
 
 pub const HOME_IP: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 3));
 const FIRST_PORT: u16 = 30_000;
@@ -159,7 +159,7 @@ impl Site {
             None => server.session.plan_join(join, self.now),
         };
         server.commit(plan.unwrap(), self.now);
-        server.session.answer(server.session.find(&user).unwrap(), RELAY_IP).parse().unwrap()
+        server.session.answer(server.session.find(&user).unwrap(), &addresses()).parse().unwrap()
     }
 
     pub(super) fn join_directly(&mut self, name: &str, session: usize, parameters: &str) -> &mut Self {

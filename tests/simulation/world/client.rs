@@ -10,7 +10,7 @@ use talkburst_wire::mbcp::{Dialect, Message};
 use talkburst_wire::sdp::{Description, StreamId};
 use talkburst_wire::{PayloadType, SequenceNumber, rtp};
 
-use super::{Datagram, RELAY_IP, SPEECH, uri};
+use super::{Datagram, SPEECH, addresses, uri};
 
 pub struct Client {
     pub name: String,
@@ -31,7 +31,7 @@ pub struct Client {
 }
 
 fn answer(session: &Session, name: &str) -> Description {
-    session.answer(session.find(&uri(name)).unwrap(), RELAY_IP).parse().unwrap()
+    session.answer(session.find(&uri(name)).unwrap(), &addresses()).parse().unwrap()
 }
 
 /// Each payload names its sender.

@@ -16,7 +16,7 @@ use talkburst_wire::mbcp::{Priority, Sender};
 use talkburst_wire::sdp::StreamId;
 
 pub use client::Client;
-pub use server::{Outside, RELAY_IP, Server};
+pub use server::{Outside, RELAY_IP, Server, addresses};
 
 pub const CLIENT_IP: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
 pub const SPEECH: StreamId = StreamId::SPEECH;

@@ -14,6 +14,12 @@ use super::Datagram;
 
 pub const RELAY_IP: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
 
+pub fn addresses() -> talkburst_machines::controlling::Addresses {
+    let listener =
+        talkburst_wire::sdp::Listener { address: (RELAY_IP, 2855).into(), fingerprint: String::new() };
+    talkburst_machines::controlling::Addresses { media_ip: RELAY_IP, listener, max_size: 1 << 20 }
+}
+
 pub struct Server {
     pub session: Session,
     pub switch: Switch,

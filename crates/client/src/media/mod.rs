@@ -1,6 +1,7 @@
 //! Files into packets, and packets into files.
 
 mod clip;
+pub(crate) mod names;
 mod ogg;
 mod recorder;
 mod reorder;

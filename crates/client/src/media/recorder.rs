@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use talkburst_wire::Ssrc;
 
+use super::names;
 use super::reorder::Reorder;
 use super::sink::Sink;
 use crate::{Codec, Error, Event, Media, Notification, StreamId, Talker};
@@ -22,8 +23,6 @@ const MAX_LEAD: Duration = Duration::from_secs(10);
 const FLUSH_INTERVAL: Duration = Duration::from_millis(250);
 /// The most files open at once.
 const MAX_TRACKS: usize = 32;
-/// The most characters of a talker's name in a file's.
-const MAX_NAME: usize = 40;
 
 /// One file.
 #[derive(Clone, Debug, PartialEq)]
@@ -89,14 +88,10 @@ impl Recorder {
 
     /// Creates the folder if need be. Numbering goes on from the files that are there.
     pub fn new(folder: &Path) -> Result<Self, Error> {
-        let entries = std::fs::create_dir_all(folder).and_then(|()| folder.read_dir());
-        let number =
-            |entry: std::fs::DirEntry| entry.file_name().to_str()?.split_once('-')?.0.parse::<u32>().ok();
-        let last_number =
-            entries.map_err(|error| Error::file(folder, error))?.flatten().filter_map(number).max();
+        let last_number = std::fs::create_dir_all(folder).and_then(|()| names::last_number(folder));
         Ok(Self {
             folder: folder.to_owned(),
-            last_number: last_number.unwrap_or(0),
+            last_number: last_number.map_err(|error| Error::file(folder, error))?,
             talkers: HashMap::new(),
             tracks: Vec::new(),
         })
@@ -106,6 +101,10 @@ impl Recorder {
     pub fn handle(&mut self, event: &Event, now: Instant) -> Result<(), Error> {
         match event {
             Event::Media(media) => return self.handle_media(media, now),
+            // Its inbox may share the folder, and so the numbers.
+            Event::Message(_) => {
+                self.last_number = self.last_number.max(names::last_number(&self.folder).unwrap_or(0))
+            }
             Event::Floor(floor, Notification::Taken(talker)) => {
                 self.end_burst(*floor, Some(talker), now);
                 self.talkers.insert(*floor, talker.clone());
@@ -188,7 +187,7 @@ impl Recorder {
             media.floor != Some(media.stream) || talker.ssrc.is_none_or(|ssrc| ssrc == media.header.ssrc)
         };
         let talker = media.floor.and_then(|floor| self.talkers.get(&floor)).cloned().filter(is_source);
-        let name = file_name(talker.as_ref());
+        let name = names::talker(talker.as_ref());
         // The streams of one burst share a number.
         let sibling = self
             .tracks
@@ -257,17 +256,4 @@ impl Track {
         finished.map_err(|error| Error::file(&self.recording.path, error))?;
         Ok(self.recording)
     }
-}
-
-/// The talker's name in letters and digits, so that it is never a path.
-fn file_name(talker: Option<&Talker>) -> String {
-    let names = talker.into_iter().flat_map(|talker| {
-        let user = talker.address.split_once(':').map_or(talker.address.as_str(), |(_, rest)| rest);
-        [talker.nick_name.as_deref().unwrap_or_default(), user.split('@').next().unwrap_or_default()]
-    });
-    let words = |name: &str| {
-        let words = name.split(|c: char| !c.is_alphanumeric() && c != '-').filter(|word| !word.is_empty());
-        words.collect::<Vec<_>>().join("_").chars().take(MAX_NAME).collect::<String>()
-    };
-    names.map(words).find(|name| !name.is_empty()).unwrap_or_else(|| "unknown".to_owned())
 }

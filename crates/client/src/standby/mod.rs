@@ -105,7 +105,7 @@ impl Client {
     /// uses.
     pub async fn pre_establish(&self, options: JoinOptions, mode: v1::AnswerMode) -> Result<Standby, Error> {
         let (socket, address) = self.bind(options.local_ip).await?;
-        let mut offer = options.offer(address, &[]);
+        let mut offer = options.offer(address, &[], None);
         for media in &mut offer.0 {
             if let Media::Floor(floor) = media {
                 floor.parameters.fast_setup = true;

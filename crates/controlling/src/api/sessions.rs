@@ -5,7 +5,7 @@ use std::time::Duration;
 use talkburst_api::v1::{self, sessions_server::Sessions};
 use talkburst_api::{check, read};
 use talkburst_machines::FloorId;
-use talkburst_machines::controlling::{Join, LeaveReason, RECORDER, Settings};
+use talkburst_machines::controlling::{EMCS, Join, LeaveReason, RECORDER, Settings};
 use talkburst_machines::relay::Command;
 use talkburst_service::grpc::Replies;
 use tokio_stream::StreamExt;
@@ -24,6 +24,14 @@ fn unless_gone<T>(found: Result<T, Status>) -> Result<Option<T>, Status> {
     match found {
         Err(status) if status.code() == Code::NotFound => Ok(None),
         found => found.map(Some),
+    }
+}
+
+fn check_not_emcs(user: &str) -> Result<(), Status> {
+    if user == EMCS {
+        Err(Status::invalid_argument(format!("{EMCS} is the address of stored media")))
+    } else {
+        Ok(())
     }
 }
 
@@ -144,6 +152,7 @@ impl Sessions for Api {
             if user == RECORDER && !poc_box {
                 return Err(Status::invalid_argument(format!("{RECORDER} is the PoC Box's own address")));
             }
+            check_not_emcs(&user)?;
             check::nick_name(&nick_name)?;
             let nick_name = Some(nick_name).filter(|nick_name| !nick_name.is_empty());
             let join = Join {
@@ -156,6 +165,7 @@ impl Sessions for Api {
                 crisis,
                 poc_box,
                 trunk: Some(trunk).filter(|&trunk| trunk != 0),
+                token: rand::random(),
                 ..Join::default()
             };
             let Some(group) = registry.shared.directory.group(&name).filter(|_| session_id == 0) else {
@@ -183,6 +193,7 @@ impl Sessions for Api {
             let v1::UpdateParticipantRequest { name, user, offer, participant_id, session_id, trunk } =
                 request;
             check::user(&user)?;
+            check_not_emcs(&user)?;
             registry
                 .find(&name)?
                 .update(
@@ -292,6 +303,27 @@ impl Sessions for Api {
         // The stream ends only if it has overflowed.
         let overflow = tokio_stream::once(Err(Status::resource_exhausted("the watcher is too far behind")));
         Ok(Response::new(self.0.process.until_stop(events.chain(overflow))))
+    }
+
+    async fn start_retrieval(&self, request: Request<v1::StartRetrievalRequest>) -> Reply<v1::Retrieval> {
+        self.change(request, |registry, request| async move {
+            registry.find(&request.name)?.start_retrieval(request).await
+        })
+        .await
+    }
+
+    async fn stop_retrieval(
+        &self,
+        request: Request<v1::StopRetrievalRequest>,
+    ) -> Reply<v1::StopRetrievalResponse> {
+        self.change(request, |registry, request| async move {
+            let stopped = match unless_gone(registry.find(&request.name))? {
+                Some(owned) => owned.stop_retrieval(request.id).await,
+                None => false,
+            };
+            Ok(v1::StopRetrievalResponse { stopped })
+        })
+        .await
     }
 
     async fn decline_invitation(

@@ -2,16 +2,20 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use talkburst_wire::mbcp::{self, Message, Sender, moderation};
+use talkburst_wire::msrp::Envelope;
 use talkburst_wire::sdp::{self, Description, Stream, StreamId};
 use talkburst_wire::{Codec, SequenceNumber, Ssrc, rtcp, rtp};
 
 use super::floor::FloorOutput;
 use super::moderator::{self, Moderator};
 use super::reports::Reporter;
-use super::{Decision, FloorClient, FloorRequest, ModeratorNews, Notification, RequestError, Waiting};
+use super::{
+    Decision, FloorClient, FloorRequest, ModeratorNews, Notification, RequestError, Talker, Waiting,
+};
 use crate::{Time, Timers};
 
 /// What a participant hears or is told. A floor is named by the stream whose ports it shares, usually speech.
@@ -24,6 +28,45 @@ pub enum Event {
     Moderation(StreamId, ModeratorNews),
     /// A packet from another talker, as it arrived.
     Media(Media),
+    /// A message has arrived whole, and is in a file.
+    Message(Box<Received>),
+}
+
+/// One message from another participant.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Received {
+    /// Who sent it, as the server says.
+    pub sender: Option<Talker>,
+    /// Its media type.
+    pub content_type: String,
+    /// The name that the sender gave it, which may hold anything.
+    pub file_name: Option<String>,
+    /// Where its content is.
+    pub path: PathBuf,
+    /// The content's size in octets.
+    pub size: u64,
+    /// The content, if it is a short text and no file.
+    pub text: Option<String>,
+}
+
+impl Received {
+    /// What an envelope says of a file.
+    pub fn new(envelope: &Envelope, path: PathBuf, size: u64) -> Self {
+        let sender = envelope.from.clone().map(|from| Talker {
+            address: from.address,
+            nick_name: from.nick_name,
+            ssrc: None,
+        });
+        Self {
+            sender,
+            content_type: envelope.content_type().to_owned(),
+            file_name: envelope.file_name(),
+            path,
+            size,
+            text: None,
+        }
+    }
 }
 
 /// One RTP packet.
@@ -123,7 +166,8 @@ impl Endpoint {
     pub fn renegotiate(&mut self, answer: &Description, now: Time) {
         let bound = answer.streams();
         let name = |line: &sdp::Floor| {
-            let sharing = bound.iter().find(|bound| bound.stream.rtcp == line.address);
+            let sharing =
+                bound.iter().find(|bound| bound.id.is_continuous() && bound.stream.rtcp == line.address);
             sharing
                 .or(bound.iter().find(|bound| bound.floor.is_some_and(|floor| floor.1 == line)))
                 .map(|bound| bound.id)
@@ -140,6 +184,7 @@ impl Endpoint {
                     moderator: Moderator::new(self.timers.clone()),
                 });
             floor.line = line.clone();
+            floor.machine.has_rtp = id.is_continuous();
             floor.machine.renegotiate(line.parameters);
             floor.moderator.set_role(line.parameters.moderator);
             self.floors.push(floor);
@@ -261,6 +306,13 @@ impl Endpoint {
         true
     }
 
+    /// Whether the answer names this address.
+    pub fn knows(&self, address: SocketAddr) -> bool {
+        let mut rtp = self.streams.iter().filter(|end| end.id.is_continuous());
+        rtp.any(|end| [end.answer.address, end.answer.rtcp].contains(&address))
+            || self.floors.iter().any(|floor| floor.line.address == address)
+    }
+
     /// Takes a datagram. One from any address that the answer did not name is ignored.
     pub fn handle_datagram(&mut self, from: SocketAddr, datagram: &[u8], now: Time) {
         if let Some(floor) = self.floors.iter_mut().find(|floor| floor.line.address == from) {
@@ -273,9 +325,12 @@ impl Endpoint {
                 .flatten()
                 .for_each(|message| floor.moderator.handle_message(message, now));
         }
-        if let Some(index) = self.streams.iter().position(|end| end.answer.address == from) {
+        if let Some(index) =
+            self.streams.iter().position(|end| end.id.is_continuous() && end.answer.address == from)
+        {
             self.handle_rtp(index, datagram, now);
-        } else if let Some(end) = self.streams.iter_mut().find(|end| end.answer.rtcp == from)
+        } else if let Some(end) =
+            self.streams.iter_mut().find(|end| end.id.is_continuous() && end.answer.rtcp == from)
             && let Some(Ok(rtcp::Packet::Report(rtcp::Report { ssrc, sender: Some(info), .. }))) =
                 rtcp::packets(datagram).next()
         {

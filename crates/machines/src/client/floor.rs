@@ -83,6 +83,8 @@ pub struct FloorClient {
     /// The pending Release takes back a queued request, so hearing a talker does not show that it has arrived.
     withdraws: bool,
     ringing: bool,
+    /// Only RTP shows that a talker is still there, so T13 runs only on a floor that has some.
+    pub(super) has_rtp: bool,
     unanswered: u8,
     participants: u16,
     /// The latest MBCP-sequence, and when it came.
@@ -105,6 +107,7 @@ impl FloorClient {
             preload: parameters.preload.unwrap_or(0),
             withdraws: false,
             ringing: false,
+            has_rtp: true,
             unanswered: 0,
             participants: 0,
             sequence: None,
@@ -279,6 +282,7 @@ impl FloorClient {
                     }
                 }
                 Running::T12 => {}
+                Running::T13 if !self.has_rtp => {}
                 Running::T13 => self.announce(None),
                 Running::T17 => self.notify(Notification::RevocationAlert),
                 Running::QueuePoll => {

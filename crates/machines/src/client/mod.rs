@@ -9,7 +9,7 @@ mod pre_established;
 mod reports;
 mod simultaneous;
 
-pub use endpoint::{Endpoint, Event, Media, Payload};
+pub use endpoint::{Endpoint, Event, Media, Payload, Received};
 pub use floor::{FloorClient, State};
 pub use moderator::{Decision, ModeratorNews, Waiting};
 pub use notification::{FloorRequest, Notification, RequestError, Talker};

@@ -38,6 +38,7 @@ impl<K: Clone + PartialEq> Simultaneous<K> {
     pub fn handle(&mut self, session: &K, event: &Event, talks: bool) -> Reception<K> {
         match event {
             _ if self.active() == Some(session) => Reception::Keep,
+            Event::Floor(floor, _) if !floor.is_continuous() => Reception::Keep,
             Event::Media(_) if talks => Reception::Discard,
             Event::Media(_) | Event::Floor(_, Notification::Granted { .. }) => {
                 Reception::Switch(self.activate(session))

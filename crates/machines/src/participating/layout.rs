@@ -37,17 +37,21 @@ impl Layout {
 
     /// Each stream, with a floor only if its port serves that floor.
     fn streams(&self) -> Vec<BoundStream<'_>> {
-        let (mut streams, mut served) = (self.0.streams(), Vec::new());
-        for bound in &mut streams {
-            bound.floor.take_if(|floor| served.contains(&floor.0));
-            served.extend(bound.floor.map(|floor| floor.0));
-        }
+        let mut streams = self.0.streams();
+        streams.iter_mut().filter(|bound| !bound.is_first_on_floor).for_each(|bound| bound.floor = None);
         streams
+    }
+
+    /// The offer less its MSRP and RTSP lines, which a Pre-established Session does not take.
+    pub fn without_connections(mut self) -> Result<Self, Refusal> {
+        let is_udp = |media: &Media| !matches!(media, Media::Stream(stream) if stream.connection.is_some());
+        self.0 = self.0.answer(self.0.0.iter().cloned().enumerate().filter(|line| is_udp(&line.1)).collect());
+        if self.0.streams().is_empty() { Err(Refusal::NoMedia) } else { Ok(self) }
     }
 
     /// The streams that need ports.
     pub fn stream_ids(&self) -> Vec<StreamId> {
-        self.0.streams().iter().map(|bound| bound.id).collect()
+        self.0.streams().iter().filter(|bound| bound.udp().is_some()).map(|bound| bound.id).collect()
     }
 
     /// The parameters of the first floor.
@@ -70,11 +74,16 @@ impl Layout {
 
     /// The client's side, on these ports where it has any.
     pub fn client_paths(&self, ports: &Ports) -> Vec<Path> {
-        let to_client = |bound: &BoundStream<'_>| Path {
-            receives: bound.stream.receives(),
-            ..path(bound.id, ports, Some(bound.stream), bound.floor.map(|floor| floor.1))
+        let to_client = |bound: &BoundStream<'_>| {
+            let ((rtp, rtcp), receives) = (bound.udp()?, bound.id.is_continuous() && bound.stream.receives());
+            Some(Path {
+                rtp,
+                rtcp,
+                receives,
+                ..path(bound.id, ports, Some(bound.stream), bound.floor.map(|floor| floor.1))
+            })
         };
-        self.streams().iter().map(to_client).collect()
+        self.streams().iter().filter_map(to_client).collect()
     }
 
     /// The offer to the Controlling Function. What concerns only this function is left out, and `adjust` has the
@@ -90,6 +99,7 @@ impl Layout {
     pub fn server_paths(&self, answer: &Description, ports: &Ports) -> Vec<Path> {
         let to_server = |bound: &BoundStream<'_>| {
             let (stream, floor) = accepted(answer, bound);
+            let stream = stream.filter(|_| bound.id.is_continuous());
             let mut path = path(bound.id, ports, stream, floor);
             // The codec of a stream may change without a new offer, and the client's numbers cover that.
             path.incoming = formats(bound.stream);
@@ -131,7 +141,8 @@ impl Layout {
         used.contains(&false).then_some(used)
     }
 
-    /// The lines of `source` that match the offer's, at the relay's addresses. Any other is refused.
+    /// The lines of `source` that match the offer's, at the relay's addresses unless they are over TCP. Any
+    /// other is refused.
     fn relocated(
         &self,
         source: &Description,
@@ -141,9 +152,12 @@ impl Layout {
     ) -> Description {
         let mut lines = Vec::new();
         for bound in self.streams() {
+            let (mut stream, floor) = accepted(source, &bound);
+            if let Some(connected) = stream.take_if(|_| !bound.id.is_continuous()) {
+                lines.push((bound.line, Media::Stream(connected.clone())));
+            }
             let Some(&port) = ports.get(&bound.id) else { continue };
             let [rtp, control] = [port, port.saturating_add(1)].map(|port| SocketAddr::new(ip, port));
-            let (stream, floor) = accepted(source, &bound);
             if let Some(mut stream) = stream.cloned() {
                 // A hold by address would be lost with the address.
                 stream.direction.receives = stream.receives();

@@ -112,7 +112,8 @@ impl Selection {
     }
 
     pub(crate) fn note(&mut self, line: ParticipantId, floor: StreamId, signal: Signal, now: Time) {
-        let Some(session) = self.find(line) else { return };
+        // Messages and streaming control are not heard, so they select nothing.
+        let Some(session) = self.find(line).filter(|_| floor.is_continuous()) else { return };
         let bit = 1 << floor.index();
         let held = session.permission.0 & bit != 0;
         match signal {

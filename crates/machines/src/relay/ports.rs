@@ -128,9 +128,10 @@ impl Ports {
         let free =
             |holder: Option<&LegKey>| side == Side::Controlling || holder.is_none_or(|&holder| holder == key);
         // Two ports of this switch can carry one pair of legs. Only the port less than halfway round from the other
-        // may be the Controlling Function's, so that the Participating Function always finds its end free.
+        // may be the Controlling Function's, so that the Participating Function always finds its end free. A
+        // leg that only serves a floor names the odd port of its pair.
         let facing = self
-            .socket(remotes[0].port())
+            .socket(remotes[0].port() & !1)
             .filter(|_| side == Side::Participating && remotes[0].ip() == self.ip);
         let may_face = |rtp: &Socket| {
             facing.is_none_or(|other| {

@@ -76,7 +76,8 @@ impl Subscriber {
 
         let line = self.line(id)?;
         let stay = line.stay.as_ref().ok_or_else(gone)?;
-        if !line.layout.server_paths(&answer, &stay.ports).iter().any(|path| path.receives) {
+        let connects = answer.streams().iter().any(|bound| !bound.id.is_continuous());
+        if !connects && !line.layout.server_paths(&answer, &stay.ports).iter().any(|path| path.receives) {
             return Err(Status::invalid_argument("the answer accepts none of the offer's streams"));
         }
         let is_first = stay.uplink.is_none();

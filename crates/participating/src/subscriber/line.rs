@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use talkburst_api::v1;
+use talkburst_machines::controlling::Refusal;
 use talkburst_machines::participating::{Layout, Ports, Preference};
 use talkburst_machines::relay::{self, BridgeCommand, Uplink};
 use talkburst_machines::{ParticipantId, QoeProfile, Time};
@@ -15,6 +16,7 @@ use tonic::{Code, Status};
 
 use super::pre_established::Standing;
 use super::{Subscriber, gone};
+use crate::splice::Route;
 
 pub(super) struct Line {
     pub(super) id: ParticipantId,
@@ -41,6 +43,7 @@ pub(super) struct Stay {
     /// What the relay was last told.
     pub(super) uplink: Option<Uplink>,
     pub(super) server: Server,
+    routes: Vec<Route>,
 }
 
 /// The Controlling Function of a stay.
@@ -89,13 +92,26 @@ impl Versions {
 }
 
 pub(super) fn layout(offer: &str) -> Result<Layout, Status> {
-    Layout::new(offer).map_err(|refusal| Status::invalid_argument(refusal.to_string()))
+    Layout::new(offer).map_err(invalid)
+}
+
+fn invalid(refusal: Refusal) -> Status {
+    Status::invalid_argument(refusal.to_string())
 }
 
 impl Stay {
     pub(super) fn new(id: ParticipantId, name: &str, server: Server) -> Self {
         let (ports, offers) = Default::default();
-        Self { id, name: name.to_owned(), ports, offers, moderator: None, uplink: None, server }
+        Self {
+            id,
+            name: name.to_owned(),
+            ports,
+            offers,
+            moderator: None,
+            uplink: None,
+            server,
+            routes: Vec::new(),
+        }
     }
 
     fn topic(&self) -> u64 {
@@ -161,6 +177,8 @@ impl Subscriber {
     /// Gives a line the addresses of an offer. A failure changes nothing.
     pub(super) async fn set_layout(&mut self, id: ParticipantId, layout: Layout) -> Result<(), Status> {
         let line = self.lines.get_mut(&id).ok_or_else(gone)?;
+        let layout =
+            if line.standing.is_some() { layout.without_connections().map_err(invalid)? } else { layout };
         let chosen = self.hub.ask(vec![line.command(&self.user, &layout)]).await?.ports;
         line.ports = layout.stream_ids().into_iter().zip(chosen).collect();
         line.is_new_offer |= line.layout != layout;
@@ -229,10 +247,11 @@ impl Subscriber {
         }
 
         let (agreed, ip) = (line.preference, self.hub.link.media_ip()?);
-        let answer = match line.standing {
+        let mut answer = match line.standing {
             Some(_) => line.layout.standing_answer(ip, &line.ports),
             None => line.layout.answer(answer, ip, &line.ports, agreed),
         };
+        self.hub.splices.relocate(&mut answer, &mut stay.routes, ip);
         let text = line.answers.write(answer, ip);
         for other in self.lines.values_mut().filter(|other| other.id != id) {
             other.preference.primary &= !agreed.primary;

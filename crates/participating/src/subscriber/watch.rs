@@ -61,7 +61,8 @@ impl Subscriber {
         // An update through another instance takes the participant out of our path.
         let ip = self.hub.link.media_ip().ok();
         let is_ours = |address: SocketAddr| {
-            ip.is_none_or(|ip| ip == address.ip()) && ports.values().any(|&port| port == address.port())
+            ip.is_none_or(|ip| ip == address.ip())
+                && ports.values().any(|&port| port / 2 == address.port() / 2)
         };
         let has_moved = |participant: &v1::Participant| {
             let mut addresses = participant.legs.iter().filter_map(|leg| leg.address.parse().ok()).peekable();

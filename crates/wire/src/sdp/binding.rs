@@ -1,6 +1,7 @@
 //! Which streams a description holds, and which floor controls each.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -8,11 +9,18 @@ use serde::{Deserialize, Serialize};
 use super::{Description, Floor, Media, Stream};
 
 /// Each stream's name, and which line of which kind carries it.
-const STREAMS: [(&str, &str, usize); 4] =
-    [("speech", "audio", 0), ("audio", "audio", 1), ("video", "video", 0), ("video2", "video", 1)];
+const STREAMS: [(&str, &str, usize); 6] = [
+    ("speech", "audio", 0),
+    ("audio", "audio", 1),
+    ("video", "video", 0),
+    ("video2", "video", 1),
+    ("message", "message", 0),
+    ("control", "application", 0),
+];
 
 /// A stream of a session. Labels are private to one offer, so streams are matched by position: the first
-/// `m=audio` line is `speech`, the second `audio`, and the `m=video` lines `video` and `video2`.
+/// `m=audio` line is `speech`, the second `audio`, and the `m=video` lines `video` and `video2`. The first
+/// MSRP line is `message`, and the first RTSP line `control`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct StreamId(u8);
@@ -26,6 +34,10 @@ impl StreamId {
     pub const VIDEO: Self = Self(2);
     /// A second video stream.
     pub const VIDEO2: Self = Self(3);
+    /// Discrete Media, over MSRP.
+    pub const MESSAGE: Self = Self(4);
+    /// Media Streaming Control, over RTSP.
+    pub const CONTROL: Self = Self(5);
     /// How many there are.
     pub const COUNT: usize = STREAMS.len();
 
@@ -39,7 +51,12 @@ impl StreamId {
         self.0.into()
     }
 
-    /// `audio` or `video`.
+    /// Whether it is Continuous Media, over RTP.
+    pub fn is_continuous(self) -> bool {
+        self < Self::MESSAGE
+    }
+
+    /// The kind of its `m=` line.
     pub fn kind(self) -> &'static str {
         STREAMS[self.index()].1
     }
@@ -56,7 +73,9 @@ impl FromStr for StreamId {
 
     fn from_str(name: &str) -> Result<Self, String> {
         let found = (0..).zip(STREAMS).find(|(_, stream)| stream.0 == name).map(|(index, _)| Self(index));
-        found.ok_or_else(|| format!("{name:.32?} is not a stream: use speech, audio, video or video2"))
+        found.ok_or_else(|| {
+            format!("{name:.32?} is not a stream: use speech, audio, video, video2, message or control")
+        })
     }
 }
 
@@ -86,23 +105,38 @@ pub struct BoundStream<'a> {
     pub stream: &'a Stream,
     /// The floor line that controls it, and that line's position.
     pub floor: Option<(usize, &'a Floor)>,
+    /// No earlier stream has that floor.
+    pub is_first_on_floor: bool,
+}
+
+impl BoundStream<'_> {
+    /// The writer's UDP addresses for RTP and RTCP. A stream over TCP has only that of a floor of its own.
+    pub fn udp(&self) -> Option<(SocketAddr, SocketAddr)> {
+        match self.floor.filter(|_| self.is_first_on_floor) {
+            _ if self.id.is_continuous() => Some((self.stream.address, self.stream.rtcp)),
+            floor => floor.map(|(_, floor)| (floor.address, floor.address)),
+        }
+    }
 }
 
 impl Description {
-    /// The enabled streams that have a codec, speech first.
+    /// The enabled streams that have a codec or a connection, speech first.
     ///
     /// A floor controls the streams whose labels it names. Labels are often missing or wrong, so a floor that
-    /// names no stream controls speech, and every other stream too if it is the only floor.
+    /// names no stream controls speech, and every other RTP stream too if it is the only floor. Where there is no RTP
+    /// stream, it controls the first stream.
     pub fn streams(&self) -> Vec<BoundStream<'_>> {
         let lines = || self.0.iter().enumerate();
         let mut streams = Vec::new();
-        for (index, (_, kind, nth)) in (0..).zip(STREAMS) {
-            // Disabled lines count, so that removing one stream does not rename the next.
-            if let Some((line, Media::Stream(stream))) =
-                lines().filter(|(_, media)| media.kind() == kind).nth(nth)
-                && stream.codecs().next().is_some()
+        for (id, (_, kind, nth)) in StreamId::all().zip(STREAMS) {
+            let is_tcp =
+                |media: &Media| matches!(media, Media::Stream(stream) if stream.connection.is_some());
+            // Disabled RTP lines count, so that removing one stream does not rename the next.
+            let counts = |media: &Media| media.kind() == kind && (id.is_continuous() || is_tcp(media));
+            if let Some((line, Media::Stream(stream))) = lines().filter(|(_, media)| counts(media)).nth(nth)
+                && (!id.is_continuous() || stream.codecs().next().is_some())
             {
-                streams.push(BoundStream { id: StreamId(index), line, stream, floor: None });
+                streams.push(BoundStream { id, line, stream, floor: None, is_first_on_floor: false });
             }
         }
         let floors: Vec<(usize, &Floor)> = lines()
@@ -114,9 +148,13 @@ impl Description {
             |floor: &Floor, stream: &Stream| stream.label.as_ref().is_some_and(|l| floor.streams.contains(l));
         let unnamed =
             floors.iter().find(|(_, floor)| !streams.iter().any(|bound| names(floor, bound.stream)));
-        for bound in &mut streams {
-            let fallback = unnamed.filter(|_| bound.id == StreamId::SPEECH || floors.len() == 1);
+        let mut served = Vec::new();
+        for (index, bound) in streams.iter_mut().enumerate() {
+            let is_sole = floors.len() == 1 && (bound.id.is_continuous() || index == 0);
+            let fallback = unnamed.filter(|_| bound.id == StreamId::SPEECH || is_sole);
             bound.floor = floors.iter().find(|(_, floor)| names(floor, bound.stream)).or(fallback).copied();
+            bound.is_first_on_floor = bound.floor.is_some_and(|floor| !served.contains(&floor.0));
+            served.extend(bound.floor.map(|floor| floor.0));
         }
         streams
     }

@@ -4,6 +4,7 @@
 //! spellings are this project's own choice.
 
 mod binding;
+mod connection;
 mod floor;
 mod limits;
 mod negotiate;
@@ -13,6 +14,7 @@ mod write;
 use std::net::SocketAddr;
 
 pub use binding::{BoundStream, StreamId};
+pub use connection::{Connection, Listener, Protocol};
 pub use floor::{FloorParameters, Scheme};
 pub use limits::{Limits, Modes};
 pub use negotiate::NoCommonCodec;
@@ -29,7 +31,7 @@ pub struct Description(pub Vec<Media>);
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Media {
-    /// Continuous Media.
+    /// Continuous Media, Discrete Media, or Media Streaming Control.
     Stream(Stream),
     /// A Media-floor Control Entity.
     Floor(Floor),
@@ -45,11 +47,11 @@ pub struct MediaLine {
     formats: String,
 }
 
-/// An RTP stream.
+/// An RTP stream, or one over TCP.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stream {
-    /// `audio` or `video`.
+    /// The `m=` line's kind, such as `audio` or `video`.
     pub kind: String,
     /// Where RTP goes. An unspecified IP address is the old way to hold (RFC 3264 section 8.4).
     pub address: SocketAddr,
@@ -67,6 +69,8 @@ pub struct Stream {
     pub bandwidth: Option<u32>,
     /// How a floor refers to this stream.
     pub label: Option<String>,
+    /// Set for a stream over TCP, which has no formats.
+    pub connection: Option<Box<Connection>>,
 }
 
 /// A payload type number and its meaning.
@@ -123,6 +127,7 @@ impl Stream {
             maxptime: None,
             bandwidth: None,
             label: None,
+            connection: None,
         }
     }
 }

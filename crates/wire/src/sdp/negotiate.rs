@@ -61,6 +61,7 @@ impl Stream {
             maxptime: (self.kind == "audio").then_some(*PTIME.end()),
             bandwidth: None,
             label: self.label.clone(),
+            connection: None,
         }
     }
 }

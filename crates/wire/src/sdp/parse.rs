@@ -5,7 +5,9 @@ use std::str::FromStr;
 
 use sdp_types::Attribute;
 
-use super::{Description, Direction, Floor, FloorParameters, Format, Media, MediaLine, Stream, next_port};
+use super::{
+    Connection, Description, Direction, Floor, FloorParameters, Format, Media, MediaLine, Stream, next_port,
+};
 use crate::{Codec, PayloadType};
 
 /// The largest description read, in octets.
@@ -61,12 +63,12 @@ fn media(session: &sdp_types::Session, line: &sdp_types::Media) -> Result<Media,
     let kind = line.media.to_ascii_lowercase();
     let is_stream = line.proto.eq_ignore_ascii_case("RTP/AVP");
     let is_floor = kind == "application" && line.fmt.eq_ignore_ascii_case("TBCP");
-    if line.port == 0 || !(is_stream || is_floor) {
-        return Ok(Media::Unused(MediaLine {
-            kind,
-            protocol: line.proto.clone(),
-            formats: line.fmt.clone(),
-        }));
+    let bare = MediaLine { kind: kind.clone(), protocol: line.proto.clone(), formats: line.fmt.clone() };
+    let tcp = Connection::parse(&bare, |name| {
+        values(&line.attributes, name).chain(values(&session.attributes, name)).next()
+    });
+    if line.port == 0 || !(is_stream || is_floor || tcp.is_some()) {
+        return Ok(Media::Unused(bare));
     }
     let connection = line.connections.first().or(session.connection.as_ref());
     let connection = connection.ok_or_else(|| Error::new(format_args!("m={kind} has no c= line")))?;
@@ -91,6 +93,7 @@ fn media(session: &sdp_types::Session, line: &sdp_types::Media) -> Result<Media,
             .and_then(|bandwidth| bandwidth.bandwidth.try_into().ok())
             .filter(|&bandwidth| bandwidth > 0),
         label: values(attributes, "label").next().map(str::to_owned),
+        connection: tcp.map(Box::new),
     }))
 }
 

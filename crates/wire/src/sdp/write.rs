@@ -51,6 +51,10 @@ impl Description {
 impl Media {
     pub(super) fn line(&self) -> MediaLine {
         match self {
+            Self::Stream(Stream { kind, connection: Some(connection), .. }) => {
+                let (protocol, formats) = connection.line();
+                MediaLine { kind: kind.clone(), protocol, formats: formats.into() }
+            }
             Self::Stream(stream) => {
                 let numbers: Vec<String> =
                     stream.formats.iter().map(|f| f.payload_type.to_string()).collect();
@@ -73,10 +77,10 @@ impl Stream {
             attributes.push(format!("rtpmap:{} {}", format.payload_type, format.codec.rtpmap()));
             attributes.extend(format.fmtp.iter().map(|fmtp| format!("fmtp:{} {fmtp}", format.payload_type)));
         }
-        attributes.push(if self.rtcp.ip() == self.address.ip() {
-            format!("rtcp:{}", self.rtcp.port())
-        } else {
-            format!("rtcp:{} {}", self.rtcp.port(), connection(self.rtcp.ip()))
+        attributes.extend(match &self.connection {
+            Some(tcp) => tcp.attributes(),
+            None if self.rtcp.ip() == self.address.ip() => vec![format!("rtcp:{}", self.rtcp.port())],
+            None => vec![format!("rtcp:{} {}", self.rtcp.port(), connection(self.rtcp.ip()))],
         });
         attributes.extend(self.ptime.map(|ms| format!("ptime:{ms}")));
         attributes.extend(self.maxptime.map(|ms| format!("maxptime:{ms}")));

@@ -6,6 +6,7 @@ use talkburst_wire::mbcp::{
 use talkburst_wire::sdp::Scheme;
 use talkburst_wire::{SequenceNumber, Ssrc};
 
+use super::discrete::Transfer;
 use super::{
     BurstEnd, Exception, Floor, FloorEvent, General, Grant, MAX_REPEATS, Member, QueuedRequest, Running,
 };
@@ -106,6 +107,7 @@ impl Floor {
                 // 6.4.4.3.7: Granted was lost. T2 keeps running.
                 (None, None, None) => {
                     burst.ssrc = ssrc;
+                    burst.transfer = burst.transfer.min(Transfer::Going);
                     // T2 has not begun, so without a bound a silent client could keep the floor for good.
                     burst.repeats = burst.repeats.saturating_add(1);
                     if burst.repeats <= MAX_REPEATS {
@@ -132,8 +134,9 @@ impl Floor {
         let timestamp = original.timestamp.filter(|_| parameters.timestamp);
         let duration = original.duration.filter(|&seconds| seconds > 0);
         let request = QueuedRequest::new(id, ssrc, priority, timestamp, duration);
-        let too_long =
-            duration.is_some_and(|seconds| u64::from(seconds) > self.settings.longest_request().as_secs());
+        let too_long = duration
+            .is_some_and(|seconds| u64::from(seconds) > self.settings.longest_request().as_secs())
+            && self.kinds.continuous;
         if priority == Priority::ReceiveOnly {
             self.deny(id, DenyReason::RECEIVE_ONLY);
         } else if too_long && self.settings.deny_long_requests && !self.is_crisis(id) {
@@ -203,7 +206,8 @@ impl Floor {
 
     /// 6.4.5.2.5 and 6.4.5.3.5. The relay has not forwarded the packet.
     pub(super) fn media_without_permission(&mut self, id: ParticipantId, ssrc: Ssrc) {
-        let Some(member) = self.members.get(&id) else { return };
+        // Stored media may be under way when its floor is lost.
+        let Some(member) = self.members.get(&id).filter(|member| !member.emcs) else { return };
         if self.is_talker(id) || self.state.exceptions.contains_key(&id) {
             return;
         }
@@ -213,6 +217,11 @@ impl Floor {
         if matches!(self.state.general, General::Idle { released, .. } if released == Some(id)) {
             return;
         }
+        self.tell_to_stop(id);
+    }
+
+    /// Enters 'U: not permitted but sends Media'.
+    pub(super) fn tell_to_stop(&mut self, id: ParticipantId) {
         self.state.exceptions.insert(id, Exception::SendsMedia { repeats: 0 });
         self.send(id, self.revoke_message(RevokeReason::NO_PERMISSION));
         self.start(Running::T8(id), Timer::T8);

@@ -6,8 +6,9 @@ use talkburst_wire::SequenceNumber;
 use talkburst_wire::mbcp::{Granted, Message, Revoke, RevokeReason, Taken};
 use talkburst_wire::sdp::Scheme;
 
+use super::discrete::Transfer;
 use super::{
-    Burst, BurstEnd, Exception, Floor, FloorEvent, General, Grant, MAX_REPEATS, Output, QueuedRequest,
+    Burst, BurstEnd, Exception, Floor, FloorEvent, General, Grant, Kinds, MAX_REPEATS, Output, QueuedRequest,
     Running,
 };
 use crate::relay::{GateCommand, Recipients};
@@ -16,6 +17,10 @@ use crate::{ParticipantId, Timer};
 
 /// How many bursts back the fair scheme looks.
 const FAIR_MEMORY: usize = 64;
+
+fn is_for_length(reason: RevokeReason) -> bool {
+    matches!(reason, RevokeReason::TOO_LONG | RevokeReason::OCCUPIED_TOO_LONG)
+}
 
 impl Floor {
     /// 6.4.4.2.1, with an empty queue.
@@ -40,7 +45,7 @@ impl Floor {
         (Recipients::AllExcept(left_out), self.floor_status())
     }
 
-    fn announce(&mut self) {
+    pub(in crate::controlling) fn announce(&mut self) {
         let (recipients, message) = self.announcement();
         self.outputs.push(Output::Send(recipients, message));
     }
@@ -90,13 +95,15 @@ impl Floor {
             media_started: false,
             grant,
             duration,
-            buffered: self.is_calling(talker),
+            buffered: self.is_calling(talker) && self.kinds.continuous,
             draining: false,
             ending: None,
             wanted: false,
+            transfer: Transfer::default(),
         };
         self.gate(self.open_gate(&burst));
         self.state.general = General::Burst(burst);
+        self.await_connection();
         if grant == Grant::Message {
             self.send(talker, self.granted());
         }
@@ -130,14 +137,20 @@ impl Floor {
         Some(self.state.sequence).filter(|&sequence| sequence > 0)
     }
 
-    /// The burst's T2 (6.4.4.2.2 step 4.c). An alert gets all the time that it asks for.
-    fn t2(&self) -> Duration {
+    /// The burst's T2 (6.4.4.2.2 step 4.c), or its T18 or T25. An alert gets all the time that it asks for.
+    pub(super) fn t2(&self) -> Duration {
+        let usual = self.settings.timers.get(match self.kinds {
+            Kinds { continuous: true, .. } => Timer::T2,
+            Kinds { control: true, .. } => Timer::T25,
+            _ => Timer::T18,
+        });
         let asked =
             self.burst().and_then(|burst| Some((Duration::from_secs(burst.duration?.into()), burst.talker)));
         match asked {
             Some((asked, talker)) if self.is_crisis(talker) => asked,
-            Some((asked, _)) => asked.min(self.settings.longest_request()),
-            None => self.settings.timers.get(Timer::T2),
+            Some((asked, _)) if self.kinds.continuous => asked.min(self.settings.longest_request()),
+            Some((asked, _)) => asked.min(self.settings.longest_request().max(usual)),
+            None => usual,
         }
     }
 
@@ -162,22 +175,25 @@ impl Floor {
         }
     }
 
-    /// 6.4.4.3.3. After Release the floor goes idle without Revoke (6.4.4.4.5).
+    /// 6.4.4.3.3, 6.4.4.3.13 and 6.4.4.3.18. After Release the floor goes idle without Revoke (6.4.4.4.5).
     pub(super) fn t2_fired(&mut self) {
-        if self.burst().is_some_and(|burst| burst.last.is_some()) {
+        if self.burst().is_some_and(|burst| burst.last.is_some() || burst.transfer == Transfer::Released) {
             self.end_burst(BurstEnd::Released);
-        } else {
+        } else if self.kinds.continuous {
             self.revoke(RevokeReason::TOO_LONG);
+        } else {
+            self.revoke(RevokeReason::OCCUPIED_TOO_LONG);
         }
     }
 
     /// 6.4.4.3.5 and 6.4.4.5.3. Only the relay knows whether the last packet has passed, so it is asked.
     pub(super) fn release(&mut self, last: Option<SequenceNumber>) {
+        let last = last.filter(|_| self.kinds.continuous);
         let Some(burst) = self.burst_mut().filter(|burst| burst.ending.is_none()) else { return };
         // A caller that gives up before it is granted has said nothing (6.2.5.9.7).
         burst.buffered &= burst.grant != Grant::Preload;
         let Some(last) = last.filter(|_| burst.grant != Grant::Preload) else {
-            return self.end_burst(BurstEnd::Released);
+            return self.end_after_message();
         };
         burst.last = Some(last);
         let talker = burst.talker;
@@ -188,7 +204,7 @@ impl Floor {
     /// 6.4.4.5.1 and 6.4.5.5.1. Returns false if nobody talks, or the talker is already revoked.
     pub(in crate::controlling) fn revoke(&mut self, reason: RevokeReason) -> bool {
         let Some(burst) = self.burst_mut() else { return false };
-        burst.wanted |= reason != RevokeReason::TOO_LONG;
+        burst.wanted |= !is_for_length(reason);
         if burst.revoked.is_some() {
             return false;
         }
@@ -198,7 +214,7 @@ impl Floor {
             burst.grant = Grant::Message;
         }
         let (talker, released) = (burst.talker, burst.last.is_some() || burst.ending.is_some());
-        self.state.deadlines.stop(&[Running::T2, Running::T20]);
+        self.state.deadlines.stop(&[Running::T2, Running::T18, Running::T19, Running::T20]);
         self.start(Running::T3, Timer::T3);
         if !released {
             self.gate(GateCommand::SuspendT1);
@@ -212,7 +228,13 @@ impl Floor {
     /// Leaves any of the burst's states for the next in the queue (6.4.4.2.5), or for idle.
     pub(super) fn end_burst(&mut self, cause: BurstEnd) {
         let Some(&Burst { talker, revoked, last, buffered, .. }) = self.burst() else { return };
-        self.state.deadlines.stop(&[Running::T2, Running::T8(talker), Running::T20]);
+        self.state.deadlines.stop(&[
+            Running::T2,
+            Running::T8(talker),
+            Running::T18,
+            Running::T19,
+            Running::T20,
+        ]);
         // 6.4.4.8. A talker that stopped in time is heard out. If the floor is wanted, the buffer has only until T3.
         if let Some(burst) =
             self.burst_mut().filter(|_| buffered && matches!(cause, BurstEnd::Released | BurstEnd::Silence))
@@ -228,7 +250,7 @@ impl Floor {
         self.event(talker, FloorEvent::Ended { burst: self.state.bursts, cause });
 
         // Only a talker who talked too long and then ignored Revoke pays with T9 (6.4.5.5.3).
-        if cause == BurstEnd::GraceExpired && last.is_none() && revoked == Some(RevokeReason::TOO_LONG) {
+        if cause == BurstEnd::GraceExpired && last.is_none() && revoked.is_some_and(is_for_length) {
             self.state.exceptions.insert(talker, Exception::Penalised);
             self.start(Running::T9(talker), Timer::T9);
         }
@@ -275,8 +297,8 @@ impl Floor {
     }
 
     pub(super) fn revoke_message(&self, reason: RevokeReason) -> Message {
-        let penalty = reason == RevokeReason::TOO_LONG;
-        let retry_after = if penalty { seconds(self.settings.timers.get(Timer::T12)) } else { 0 };
+        let retry_after =
+            if reason == RevokeReason::TOO_LONG { seconds(self.settings.timers.get(Timer::T12)) } else { 0 };
         Message::Revoke(Revoke { reason, retry_after })
     }
 

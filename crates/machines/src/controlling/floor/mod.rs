@@ -6,6 +6,7 @@
 
 mod alive;
 mod basic;
+mod discrete;
 mod general;
 mod moderation;
 mod queue;
@@ -42,8 +43,19 @@ pub(super) struct Member {
     pub(super) ordinary: bool,
     /// A Crisis Event Handling Entity (6.8), which neither moderation nor congestion holds back.
     pub(super) crisis: bool,
+    /// The EMCS Retrieval function (6.4.7).
+    pub(super) emcs: bool,
     /// As answered.
     pub(super) parameters: FloorParameters,
+}
+
+/// The kinds of media that a floor controls.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Kinds {
+    /// RTP. Without it the floor has no gate, and neither T1 nor T2.
+    pub(super) continuous: bool,
+    /// RTSP, and so T24 and T25 in place of T19 and T18.
+    pub(super) control: bool,
 }
 
 /// What must be stored for a floor to carry on in another process.
@@ -107,6 +119,9 @@ struct Burst {
     /// It was revoked for more than being too long.
     #[serde(default)]
     wanted: bool,
+    /// Not stored, since a connection ends with its process.
+    #[serde(skip)]
+    transfer: discrete::Transfer,
 }
 
 /// How a talker learns that the floor is its own (6.4.4.3.1).
@@ -121,6 +136,8 @@ enum Grant {
     Local,
     /// It sends a limited segment, and Granted follows the first answer.
     Preload,
+    /// It is the EMCS Retrieval function, and is told nothing (6.4.4.2.6).
+    Internal,
 }
 
 /// The U states that do not follow from the G state.
@@ -142,6 +159,10 @@ enum Running {
     T7,
     T8(ParticipantId),
     T9(ParticipantId),
+    /// Or T25.
+    T18,
+    /// Or T24.
+    T19,
     T20,
     /// Repeats the requests that wait for the moderator.
     Reminder,
@@ -164,6 +185,7 @@ pub(super) enum Output {
 #[derive(Debug)]
 pub(super) struct Floor {
     settings: Arc<Settings>,
+    pub(super) kinds: Kinds,
     members: BTreeMap<ParticipantId, Member>,
     /// How many of them are not Ordinary Participants.
     distinguished: usize,
@@ -172,6 +194,8 @@ pub(super) struct Floor {
     state: FloorState,
     /// The time of the input being handled.
     now: Time,
+    /// When a chunk last restarted T1.
+    restarted_t1: Time,
     outputs: Vec<Output>,
 }
 
@@ -179,12 +203,14 @@ impl Floor {
     pub(super) fn new(settings: Arc<Settings>, state: FloorState) -> Self {
         Self {
             settings,
+            kinds: Kinds::default(),
             members: BTreeMap::new(),
             distinguished: 0,
             moderator: None,
             alive: alive::Alive::default(),
             state,
             now: Time::default(),
+            restarted_t1: Time::default(),
             outputs: Vec::new(),
         }
     }
@@ -272,7 +298,9 @@ impl Floor {
 
     /// What puts a relay's gate into the present state.
     pub(super) fn gate_commands(&self) -> Vec<GateCommand> {
-        let Some(burst) = self.burst() else { return vec![GateCommand::Close] };
+        let Some(burst) = self.burst().filter(|_| self.kinds.continuous) else {
+            return vec![GateCommand::Close];
+        };
         let rest = [
             burst.last.map(GateCommand::AwaitLast),
             burst.ending.map(|_| GateCommand::Shut),
@@ -293,11 +321,13 @@ impl Floor {
                 if burst != self.state.bursts => {}
             Edge::Drained(_) => self.drained(),
             Edge::Congested(_) => self.congestion_exists(),
-            // Neither T1 nor T2 runs in the preload phase (6.4.4.3.2).
+            // Neither T1 nor T2 runs in the preload phase (6.4.4.3.2), or for stored media, which may be paused.
             Edge::FirstMedia(_) | Edge::Silence(_)
-                if self.burst().is_some_and(|burst| burst.grant == Grant::Preload) => {}
+                if self
+                    .burst()
+                    .is_some_and(|burst| matches!(burst.grant, Grant::Preload | Grant::Internal)) => {}
             Edge::FirstMedia(_) => self.first_media(),
-            Edge::LastMedia(_) => self.end_burst(BurstEnd::Released),
+            Edge::LastMedia(_) => self.end_after_message(),
             Edge::Silence(_) if self.burst().is_some_and(|burst| burst.last.is_some()) => {
                 self.end_burst(BurstEnd::Released);
             }
@@ -317,7 +347,8 @@ impl Floor {
         self.outputs.extend(self.alive.expire(self.now, next, counts).into_iter().map(Output::Unreachable));
         while let Some(timer) = self.state.deadlines.expire(self.now) {
             match timer {
-                Running::T2 => self.t2_fired(),
+                Running::T2 | Running::T18 => self.t2_fired(),
+                Running::T19 => self.end_burst(BurstEnd::Silence),
                 Running::T3 => self.end_burst(BurstEnd::GraceExpired),
                 Running::T4 => self.t4_fired(),
                 Running::T7 => self.t7_fired(),
@@ -350,7 +381,9 @@ impl Floor {
     }
 
     fn gate(&mut self, command: GateCommand) {
-        self.outputs.push(Output::Gate(command));
+        if self.kinds.continuous || command == GateCommand::Close {
+            self.outputs.push(Output::Gate(command));
+        }
     }
 
     fn event(&mut self, id: ParticipantId, event: FloorEvent) {

@@ -49,7 +49,9 @@ impl Floor {
             self.send(id, self.queue_status(id));
         }
         self.report_positions();
-        if self.burst().is_some_and(|burst| !self.is_crisis(burst.talker) && !burst.buffered) {
+        if self.burst().is_some_and(|burst| {
+            !self.is_crisis(burst.talker) && !burst.buffered && burst.grant != Grant::Internal
+        }) {
             self.revoke(RevokeReason::OTHER);
         }
     }

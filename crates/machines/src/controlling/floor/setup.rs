@@ -30,7 +30,7 @@ impl Floor {
         let priority = parameters.max_priority.map(|priority| priority.min(Priority::High));
         if self.burst().is_none() || parameters.queuing {
             let grant = match (parameters.preload, parameters.granted) {
-                (Some(_), _) if self.is_calling(id) => Grant::Preload,
+                (Some(_), _) if self.is_calling(id) && self.kinds.continuous => Grant::Preload,
                 (_, true) => Grant::InAnswer,
                 _ => Grant::Message,
             };
@@ -51,7 +51,10 @@ impl Floor {
     /// The caller asks for the floor before anyone has answered.
     pub(super) fn request_while_ringing(&mut self, request: QueuedRequest, grant: Grant) {
         match &mut self.state.ringing {
-            Some(Ringing { unconfirmed: false, held, .. }) => *held = Some(request),
+            // Only RTP is buffered.
+            Some(Ringing { unconfirmed, held, .. }) if !(*unconfirmed && self.kinds.continuous) => {
+                *held = Some(request)
+            }
             _ => self.enter_taken(request, grant),
         }
     }

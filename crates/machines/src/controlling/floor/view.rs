@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use talkburst_wire::mbcp::{DenyReason, Priority, RevokeReason};
 
+use super::discrete::Transfer;
 use super::{Burst, Floor, QueuedRequest};
 use crate::{ParticipantId, Time};
 
@@ -46,7 +47,7 @@ pub enum FloorEvent {
 pub enum BurstEnd {
     /// The talker sent Release.
     Released,
-    /// T1 expired.
+    /// T1, T19 or T24 expired.
     Silence,
     /// T3 expired after Revoke.
     GraceExpired,
@@ -90,7 +91,9 @@ impl Floor {
             None => Phase::Idle,
             Some(Burst { revoked: Some(_), .. }) => Phase::PendingRevoke,
             Some(Burst { ending: Some(_), .. }) => Phase::PendingIdle,
-            Some(Burst { last: Some(_), .. }) => Phase::PendingRelease,
+            Some(Burst { last: Some(_), .. } | Burst { transfer: Transfer::Released, .. }) => {
+                Phase::PendingRelease
+            }
             Some(_) => Phase::Taken,
         };
         FloorView {

@@ -45,6 +45,7 @@ impl Session {
         if ringing_ends {
             self.each_floor(now, Floor::end_ringing);
         }
+        self.retrieval_follows(id, now);
     }
 
     /// Carries out a change of the session's streams or roles.
@@ -55,6 +56,7 @@ impl Session {
             self.event(Event::Answered);
             self.each_floor(now, Floor::end_ringing);
         }
+        self.check_retrieval();
     }
 
     fn set_record(&mut self, record: SessionRecord, now: Time) {
@@ -65,7 +67,11 @@ impl Session {
             self.each_floor(now, Floor::resume_t4);
         }
         for id in floors {
-            self.floors.entry(id).or_insert_with(|| Floor::new(self.settings.clone(), FloorState::default()));
+            let floor = self
+                .floors
+                .entry(id)
+                .or_insert_with(|| Floor::new(self.settings.clone(), FloorState::default()));
+            floor.kinds = record.kinds(id);
         }
         let before = std::mem::replace(&mut self.record, record);
 
@@ -73,7 +79,7 @@ impl Session {
         if before.streams != self.record.streams {
             self.event(Event::StreamsChanged);
             let layout = |record: &SessionRecord, id| {
-                record.streams.get(id).map(|stream| (stream.codec.clone(), stream.floor))
+                record.streams.get(id).map_or((None, None), |stream| (stream.codec.clone(), stream.floor))
             };
             let ids = before.streams.keys().chain(self.record.streams.keys());
             let changed: Vec<_> = ids.filter(|id| layout(&before, id) != layout(&self.record, id)).collect();

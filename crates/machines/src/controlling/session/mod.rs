@@ -1,20 +1,23 @@
 //! A PoC Session at the Controlling Function: participants, streams and floors.
 
+mod connections;
 mod membership;
 mod negotiation;
 mod outbox;
 mod plan;
 mod records;
+mod retrieval;
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use talkburst_wire::mbcp::{self, RevokeReason, Sender, moderation};
 
+pub use connections::{Addresses, Key};
 pub use plan::{Invited, Join, Plan, Refusal};
-pub use records::{ParticipantRecord, RECORDER, SessionRecord, StreamRecord};
+pub use records::{EMCS, ParticipantRecord, RECORDER, SessionRecord, StreamRecord};
+pub use retrieval::{Playback, RETRIEVAL_PAYLOAD_TYPE, Retrieval, RetrievalEnd};
 
 use super::floor::{self, Floor};
 use super::{FloorEvent, FloorState, FloorView, Role, Settings};
@@ -47,6 +50,9 @@ pub struct Session {
     floors: BTreeMap<FloorId, Floor>,
     /// Set by the first stage of release (6.4.3), after which nothing is sent.
     releasing: bool,
+    retrieval: Option<Retrieval>,
+    /// When a message last restarted T4.
+    noted_activity: Time,
     outbox: Outbox,
     outputs: Vec<Output>,
 }
@@ -58,7 +64,7 @@ pub enum Output {
     Event(Event),
     /// The session has entered 'Releasing'. Finish by forgetting it.
     Releasing(ReleaseReason),
-    /// This participant has stopped sending Still-alive. Remove it.
+    /// This participant has stopped sending Still-alive, or its retrieval is over. Remove it.
     Unreachable(ParticipantId),
 }
 
@@ -81,6 +87,8 @@ pub enum Event {
     Answered,
     /// This user, or nobody, holds a role now.
     RoleChanged(Role, Option<String>),
+    /// A retrieval has begun, changed or ended.
+    Retrieval(Box<Retrieval>),
 }
 
 /// Why a participant is gone.
@@ -139,8 +147,13 @@ impl Session {
             record,
             settings,
             releasing: false,
+            retrieval: None,
+            noted_activity: Time::default(),
             outputs: Vec::new(),
         };
+        session.floors.iter_mut().for_each(|(&id, floor)| floor.kinds = session.record.kinds(id));
+        // Its connection to the EMCS has ended with the process that stored it.
+        session.outputs.extend(session.by_user.get(EMCS).copied().map(Output::Unreachable));
         for participant in session.participants.values() {
             let negotiated = Negotiated::new(&session.record, participant);
             for (&id, floor) in &mut session.floors {
@@ -181,9 +194,9 @@ impl Session {
         self.floors.iter().map(|(&id, floor)| (id, floor.view()))
     }
 
-    /// The SDP answer to a participant's latest offer, from a relay at `media_ip`.
-    pub fn answer(&self, participant: &ParticipantRecord, media_ip: IpAddr) -> String {
-        Negotiated::new(&self.record, participant).answer(media_ip, |floor, parameters| {
+    /// The SDP answer to a participant's latest offer.
+    pub fn answer(&self, participant: &ParticipantRecord, addresses: &Addresses) -> String {
+        Negotiated::new(&self.record, participant).answer(addresses, |floor, parameters| {
             let floor = floor.and_then(|id| self.floors.get(&id)).filter(|_| participant.version == 1);
             parameters.granted = floor.is_some_and(|floor| floor.is_granted_in_answer(participant.id));
             parameters.preload.take_if(|_| !floor.is_some_and(|floor| floor.is_preloading(participant.id)));
@@ -262,7 +275,8 @@ impl Session {
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn deadline(&self) -> Option<Time> {
         let deadlines = self.floors.values().filter_map(Floor::deadline).chain(self.outbox.deadline());
-        deadlines.chain(self.end().map(|end| end.0)).min().filter(|_| !self.releasing)
+        let retrieval = self.retrieval.as_ref().and_then(Retrieval::deadline);
+        deadlines.chain(retrieval).chain(self.end().map(|end| end.0)).min().filter(|_| !self.releasing)
     }
 
     /// Fires the timers that are due.
@@ -272,6 +286,7 @@ impl Session {
         }
         self.outbox.handle_timeout(now);
         self.each_floor(now, Floor::handle_timeout);
+        self.advance_retrieval(now);
     }
 
     /// Rises whenever a floor's state changes.
@@ -334,6 +349,11 @@ impl Session {
                 }
                 floor::Output::Gate(command) => self.outbox.push(Command::Gate(id, command)),
                 floor::Output::Event(participant, event) => {
+                    if let FloorEvent::Revoked(reason) = event
+                        && self.by_user.get(EMCS) == Some(&participant)
+                    {
+                        self.end_retrieval(RetrievalEnd::Failed(format!("its floor was revoked: {reason}")));
+                    }
                     let user = self.participants.get(&participant).map(|record| record.user.clone());
                     self.event(Event::Floor(id, participant, user.unwrap_or_default(), event));
                 }

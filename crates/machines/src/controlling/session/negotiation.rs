@@ -1,21 +1,26 @@
 //! What an offer means in a session: the streams that it fixes, its legs, and its answer (7.2).
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use talkburst_wire::mbcp::Priority;
 use talkburst_wire::sdp::{
-    BoundStream, Description, Floor, FloorParameters, Format, Limits, Media, Origin, Scheme, StreamId,
+    BoundStream, Description, Floor, FloorParameters, Format, Limits, Media, Origin, Scheme, Stream, StreamId,
 };
 
-use super::records::Implicit;
-use super::{ParticipantRecord, Refusal, SessionRecord, StreamRecord};
+use super::records::{EMCS, Implicit};
+use super::{Addresses, Key, ParticipantRecord, Refusal, SessionRecord, StreamRecord};
 use crate::FloorId;
 use crate::controlling::floor::Member;
 use crate::relay::{Control, Leg, Party};
 
 /// The most packets that a caller may send before Granted: five seconds of speech at 20 ms.
 const MAX_PRELOAD: u16 = 250;
+
+/// The client must be the one that connects (RFC 6135 section 4.2.2).
+fn is_usable(bound: &BoundStream<'_>) -> bool {
+    bound.stream.connection.as_ref().is_none_or(|connection| !connection.passive)
+}
 
 impl SessionRecord {
     /// Checks an offer against the session. Unless the participant `follows`, it fixes what is still open, and
@@ -24,11 +29,16 @@ impl SessionRecord {
         &mut self,
         offer: &Description,
         follows: bool,
+        user: &str,
     ) -> Result<BTreeMap<StreamId, Limits>, Refusal> {
         let offered = offer.streams();
         let (mut own, mut outcome) = (BTreeMap::new(), Err(Refusal::NoMedia));
-        for bound in &offered {
-            match self.admit_stream(bound, &offered, follows) {
+        for bound in offered.iter().filter(|bound| is_usable(bound)) {
+            match self.admit_stream(
+                bound,
+                &offered,
+                follows || (bound.id == StreamId::CONTROL && user != EMCS),
+            ) {
                 Ok(limits) => {
                     own.extend((limits != Limits::default()).then_some((bound.id, limits)));
                     outcome = Ok(());
@@ -49,9 +59,12 @@ impl SessionRecord {
         offered: &[BoundStream<'_>],
         follows: bool,
     ) -> Result<Limits, Refusal> {
-        if !follows && self.streams.get(&bound.id).is_none_or(|stream| stream.codec.is_none()) {
+        let is_continuous = bound.id.is_continuous();
+        if !follows
+            && self.streams.get(&bound.id).is_none_or(|stream| is_continuous && stream.codec.is_none())
+        {
             // A plain RTP receiver says nothing of floors, and must not leave a stream unguarded.
-            let plain = offered.iter().all(|bound| bound.floor.is_none());
+            let plain = is_continuous && offered.iter().all(|bound| bound.floor.is_none());
             let floor = match bound.floor {
                 _ if bound.id == StreamId::SPEECH || plain => Some(FloorId::SPEECH),
                 floor => floor.map(|(line, _)| self.floor_of_line(offered, line)),
@@ -104,6 +117,8 @@ struct Accepted<'a> {
     floor_line: Option<(usize, &'a Floor)>,
     /// Whether that line carries `floor`'s messages. A follower keeps spare lines for floors yet to come.
     signals: bool,
+    /// Its leg's RTP and RTCP addresses. A stream over TCP has a leg only to serve a floor line.
+    udp: Option<(SocketAddr, SocketAddr)>,
 }
 
 impl<'a> Negotiated<'a> {
@@ -118,19 +133,21 @@ impl<'a> Negotiated<'a> {
     }
 
     fn accepted(&self) -> Vec<Accepted<'_>> {
-        let follows = self.participant.follows;
         let mut accepted: Vec<Accepted<'_>> = Vec::new();
-        for bound in self.offer.streams() {
+        for bound in self.offer.streams().into_iter().filter(is_usable) {
+            // Streaming control comes and goes with a retrieval, so everyone follows it.
+            let follows = self.participant.follows || bound.id == StreamId::CONTROL;
             let stream = self.session.streams.get(&bound.id);
             let format = stream.and_then(|stream| bound.stream.format_of(stream.codec.as_ref()?).ok());
-            if (format.is_none() && !follows) || (self.has_ports && self.port(bound.id) == 0) {
+            let suits = if bound.id.is_continuous() { format.is_some() } else { stream.is_some() };
+            if !(suits || follows) || (self.has_ports && !self.participant.ports.contains_key(&bound.id)) {
                 continue;
             }
             let floor = stream.and_then(|stream| stream.floor);
             let unused = |line: &(usize, &Floor)| {
                 accepted.iter().all(|other| other.floor_line.is_none_or(|l| l.0 != line.0))
             };
-            let line = bound.floor.filter(unused);
+            let line = bound.floor.filter(unused).filter(|_| !self.has_ports || self.port(bound.id) != 0);
             let served = accepted.iter().any(|other| other.signals && other.floor == floor);
             let signals = line.is_some() && floor.is_some() && !served;
             accepted.push(Accepted {
@@ -139,14 +156,26 @@ impl<'a> Negotiated<'a> {
                 floor,
                 floor_line: line.filter(|_| signals || follows),
                 signals,
+                udp: match line {
+                    _ if bound.id.is_continuous() => Some((bound.stream.address, bound.stream.rtcp)),
+                    line => line.map(|(_, line)| (line.address, line.address)),
+                },
             });
         }
         accepted
     }
 
-    /// The streams that need ports.
-    pub(super) fn streams(&self) -> Vec<StreamId> {
-        self.accepted().iter().map(|accepted| accepted.bound.id).collect()
+    /// The accepted streams, and whether each needs a port.
+    pub(super) fn streams(&self) -> Vec<(StreamId, bool)> {
+        self.accepted().iter().map(|accepted| (accepted.bound.id, accepted.udp.is_some())).collect()
+    }
+
+    /// What the offer says of a stream, if that is accepted.
+    pub(super) fn offered(&self, stream: StreamId) -> Option<Stream> {
+        self.accepted()
+            .iter()
+            .find(|accepted| accepted.bound.id == stream)
+            .map(|accepted| accepted.bound.stream.clone())
     }
 
     fn port(&self, stream: StreamId) -> u16 {
@@ -203,6 +232,7 @@ impl<'a> Negotiated<'a> {
             privacy: self.participant.privacy,
             ordinary: self.session.is_ordinary(self.participant),
             crisis: self.participant.crisis,
+            emcs: self.participant.user == EMCS,
             parameters: on_floor
                 .find(|accepted| accepted.signals)
                 .map(|accepted| self.parameters(accepted))
@@ -211,19 +241,21 @@ impl<'a> Negotiated<'a> {
     }
 
     pub(super) fn party(&self) -> Party {
-        let leg = |accepted: &Accepted<'_>| Leg {
-            stream: accepted.bound.id,
-            port: self.port(accepted.bound.id),
-            rtp: accepted.bound.stream.address,
-            rtcp: accepted.bound.stream.rtcp,
-            payload_type: accepted.format.map(|format| format.payload_type),
-            clock_rate: accepted.format.map_or(0, |format| format.codec.clock_rate()),
-            local_grant: self.parameters(accepted).local_grant,
-            sends: self.participant.rights.max_priority != Some(Priority::ReceiveOnly),
-            receives: accepted.bound.stream.receives(),
-            floor: accepted.floor,
-            control: (accepted.floor_line.filter(|_| accepted.signals))
-                .map(|(_, line)| Control { address: line.address, dialect: line.parameters.dialect() }),
+        let leg = |accepted: &Accepted<'_>| {
+            accepted.udp.map(|(rtp, rtcp)| Leg {
+                stream: accepted.bound.id,
+                port: self.port(accepted.bound.id),
+                rtp,
+                rtcp,
+                payload_type: accepted.format.map(|format| format.payload_type),
+                clock_rate: accepted.format.map_or(0, |format| format.codec.clock_rate()),
+                local_grant: self.parameters(accepted).local_grant,
+                sends: self.participant.rights.max_priority != Some(Priority::ReceiveOnly),
+                receives: accepted.bound.stream.receives(),
+                floor: accepted.floor,
+                control: (accepted.floor_line.filter(|_| accepted.signals))
+                    .map(|(_, line)| Control { address: line.address, dialect: line.parameters.dialect() }),
+            })
         };
         Party {
             id: self.participant.id,
@@ -232,14 +264,14 @@ impl<'a> Negotiated<'a> {
             ordinary: self.session.is_ordinary(self.participant),
             bridged: self.participant.trunk.is_some(),
             trunk: self.participant.trunk.filter(|_| self.session.is_optimised()),
-            legs: self.accepted().iter().map(leg).collect(),
+            legs: self.accepted().iter().filter_map(leg).collect(),
         }
     }
 
     /// `settle` gives each floor's last word on what was agreed for it.
     pub(super) fn answer(
         &self,
-        media_ip: IpAddr,
+        &Addresses { media_ip, ref listener, max_size }: &Addresses,
         settle: impl Fn(Option<FloorId>, &mut FloorParameters),
     ) -> String {
         let all = self.accepted();
@@ -253,18 +285,23 @@ impl<'a> Negotiated<'a> {
                 Some(format) if id == StreamId::SPEECH || !self.participant.follows => vec![format.clone()],
                 _ => stream.codecs().cloned().collect(),
             };
-            let mut answer = stream.answer(rtp, control, formats);
+            let key = Key::new(self.session, self.participant).to_string();
+            let mut answer = stream
+                .answer_at(listener, &key, max_size)
+                .unwrap_or_else(|| stream.answer(rtp, control, formats));
             if let Some((format, shared)) = accepted.format.zip(self.session.streams.get(&id)) {
                 answer.restrict(&format.codec, shared.limits);
             }
             lines.push((line, Media::Stream(answer)));
             if let Some((line, floor)) = accepted.floor_line {
-                // A stream that is yet to come is most likely to share the floor of speech.
+                // RTP that is yet to come is most likely to share the floor of speech.
                 let floor_of = |other: &Accepted<'_>| {
                     self.session
                         .streams
                         .get(&other.bound.id)
-                        .map_or(Some(FloorId::SPEECH), |stream| stream.floor)
+                        .map_or(other.bound.id.is_continuous().then_some(FloorId::SPEECH), |stream| {
+                            stream.floor
+                        })
                 };
                 let served = all.iter().filter(|other| accepted.signals && floor_of(other) == accepted.floor);
                 let labels = served.filter_map(|other| other.bound.stream.label.clone()).collect();

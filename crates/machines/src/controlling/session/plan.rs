@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use talkburst_wire::sdp::{self, Description, Limits, Media, NoCommonCodec, StreamId};
 
-use super::records::{Implicit, RECORDER, Ringing};
+use super::records::{EMCS, Implicit, RECORDER, Ringing};
 use super::{LeaveReason, Negotiated, ParticipantRecord, ReleaseReason, Session, SessionRecord};
 use crate::controlling::{Rights, Role, SessionKind};
 use crate::relay::Command;
@@ -41,6 +41,8 @@ pub struct Join {
     pub poc_box: bool,
     /// Names the Participating Function that is in the media path.
     pub trunk: Option<u64>,
+    /// Random bits, which keep others from its MSRP and RTSP connections.
+    pub token: [u64; 2],
 }
 
 /// What is known of those whom a caller invites.
@@ -56,9 +58,9 @@ pub enum Invited {
 }
 
 impl Join {
-    /// Whether it is neither an alert nor the recorder.
+    /// Whether it is not an alert, the recorder or the EMCS Retrieval function.
     pub fn is_user(&self) -> bool {
-        !self.crisis && self.user != RECORDER
+        !self.crisis && self.user != RECORDER && self.user != EMCS
     }
 
     /// Whether this is a retry of the join that made `participant`.
@@ -77,7 +79,7 @@ pub enum Refusal {
     #[error(transparent)]
     Sdp(#[from] sdp::Error),
     /// The offer has no stream.
-    #[error("the offer has no m=audio or m=video line with a port, RTP/AVP and a codec")]
+    #[error("the offer has no m=audio or m=video line with a port, RTP/AVP and a codec, and no MSRP line")]
     NoMedia,
     /// The offer lacks the session's codec.
     #[error(transparent)]
@@ -116,10 +118,17 @@ impl Plan {
         Command::Reserve(Negotiated::before_ports(&self.record, &self.participant).party())
     }
 
+    /// The relay's RTP port for a stream, once it is assigned.
+    pub fn port(&self, stream: StreamId) -> Option<u16> {
+        self.participant.ports.get(&stream).copied()
+    }
+
     /// Takes the relay's reply: a port for each leg, in order.
     pub fn assign(&mut self, ports: &[u16]) {
-        let streams = Negotiated::before_ports(&self.record, &self.participant).streams();
-        self.participant.ports = streams.into_iter().zip(ports.iter().copied()).collect();
+        let (streams, mut ports) =
+            (Negotiated::before_ports(&self.record, &self.participant).streams(), ports.iter());
+        let assign = |(stream, has_leg)| Some((stream, if has_leg { *ports.next()? } else { 0 }));
+        self.participant.ports = streams.into_iter().filter_map(assign).collect();
     }
 }
 
@@ -159,6 +168,7 @@ impl Session {
         let is_alone =
             || self.participants.values().all(|other| other.user == join.user || other.user == RECORDER);
         (!join.follows || join.invited != Invited::Nobody)
+            && join.user != EMCS
             && (self.record.initiator.is_none() || join.crisis || is_alone())
     }
 
@@ -181,7 +191,7 @@ impl Session {
         }
         let mut record = present.map_or_else(|| self.record.clone(), |present| self.without(present));
         let offer: Description = join.offer.parse()?;
-        let limits = record.admit(&offer, join.follows)?;
+        let limits = record.admit(&offer, join.follows, &join.user)?;
         record.settle_moderator(&join.user, &offer, &join.rights)?;
         if record.is_dispatched_by(&join) {
             record.dispatcher = Some(join.user.clone());
@@ -201,7 +211,8 @@ impl Session {
             _ => join.is_user(),
         });
         record.last_participant = record.last_participant.wrapping_add(1).max(1);
-        let Join { user, nick_name, privacy, follows, offer, rights, crisis, poc_box, trunk, .. } = join;
+        let Join { user, nick_name, privacy, follows, offer, rights, crisis, poc_box, trunk, token, .. } =
+            join;
         let participant = ParticipantRecord {
             id: ParticipantId(record.last_participant),
             user,
@@ -218,6 +229,7 @@ impl Session {
             limits,
             poc_box,
             trunk,
+            token,
         };
 
         let hears = |listener: &ParticipantRecord, talker: &ParticipantRecord| {
@@ -254,7 +266,7 @@ impl Session {
         let description: Description = offer.parse()?;
         let kept: Vec<StreamId> = description.streams().iter().map(|bound| bound.id).collect();
         let mut record = self.without_streams_of(participant, &kept);
-        let limits = record.admit(&description, participant.follows)?;
+        let limits = record.admit(&description, participant.follows, &participant.user)?;
         record.settle_moderator(&participant.user, &description, &participant.rights)?;
         let version = participant.version.saturating_add(1);
         Ok(Plan::stay(record, ParticipantRecord { offer, version, limits, trunk, ..participant.clone() }))
@@ -337,7 +349,7 @@ impl Session {
         }
     }
 
-    /// Whether there are at least this many participants, not counting alerts and the recorder.
+    /// Whether there are at least this many participants, counting only users.
     fn has_users(&self, count: usize) -> bool {
         self.participants.values().filter(|participant| participant.is_user()).take(count).count() == count
     }
@@ -345,7 +357,15 @@ impl Session {
     /// The record's media once this participant has gone.
     fn without(&self, participant: &ParticipantRecord) -> SessionRecord {
         let mut record = self.without_streams_of(participant, &[]);
-        if self.participants.values().all(|other| other.id == participant.id || other.user == RECORDER) {
+        // 6.4.3A.4.
+        record
+            .streams
+            .retain(|stream, _| participant.user != EMCS || !participant.ports.contains_key(stream));
+        if self
+            .participants
+            .values()
+            .all(|other| other.id == participant.id || [RECORDER, EMCS].contains(&&*other.user))
+        {
             // Nobody depends on the codec that an offer fixed.
             record
                 .streams

@@ -7,12 +7,17 @@ use talkburst_wire::sdp::{Limits, StreamId};
 use talkburst_wire::{Codec, Ssrc};
 
 use super::ReleaseReason;
+use crate::controlling::floor::Kinds;
 use crate::controlling::{Rights, Role, Settings};
 use crate::{FloorId, ParticipantId, SessionId, Time};
 
 /// The PoC Address of the NW PoC Box where it records a whole session. It hears everyone, and counts neither as an
 /// answer nor toward keeping the session.
 pub const RECORDER: &str = "sip:recorder@poc-box.invalid";
+
+/// The PoC Address of the EMCS Retrieval function, which takes part while it plays stored media. Its Nick Name is
+/// the media's URL.
+pub const EMCS: &str = "sip:retrieval@emcs.invalid";
 
 /// A session without its participants and floors.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,7 +72,7 @@ pub(super) enum Implicit {
 /// What all participants share of one stream.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StreamRecord {
-    /// Absent only for speech that no offer has fixed yet.
+    /// Absent for a stream over TCP, and for speech that no offer has fixed yet.
     pub codec: Option<Codec>,
     /// Absent if anyone may send at any time (6.4.6).
     pub floor: Option<FloorId>,
@@ -95,7 +100,7 @@ pub struct ParticipantRecord {
     pub offer: String,
     /// Counts its offers.
     pub(super) version: u32,
-    /// The relay's RTP port for each accepted stream.
+    /// The relay's RTP port for each accepted stream, or 0 for one over TCP that serves no floor.
     pub(super) ports: BTreeMap<StreamId, u16>,
     /// What the directory allows it.
     #[serde(default)]
@@ -114,6 +119,9 @@ pub struct ParticipantRecord {
     /// Names the Participating Function that is in its media path.
     #[serde(default)]
     pub trunk: Option<u64>,
+    /// The secret in its [`Key`](super::Key).
+    #[serde(default)]
+    pub(super) token: [u64; 2],
 }
 
 impl SessionRecord {
@@ -166,15 +174,24 @@ impl SessionRecord {
         !self.settings.kind.is_one_many_one()
     }
 
+    pub(super) fn kinds(&self, floor: FloorId) -> Kinds {
+        let streams =
+            || self.streams.iter().filter(|stream| stream.1.floor == Some(floor)).map(|stream| *stream.0);
+        Kinds {
+            continuous: streams().any(StreamId::is_continuous),
+            control: streams().any(|id| id == StreamId::CONTROL),
+        }
+    }
+
     pub(super) fn floors(&self) -> BTreeSet<FloorId> {
         self.streams.values().filter_map(|stream| stream.floor).collect()
     }
 }
 
 impl ParticipantRecord {
-    /// Whether it is neither an alert nor the recorder.
+    /// Whether it is not an alert, the recorder or the EMCS Retrieval function.
     pub fn is_user(&self) -> bool {
-        !self.crisis && self.user != RECORDER
+        !self.crisis && self.user != RECORDER && self.user != EMCS
     }
 
     /// The Anonymous PoC Address, unique in the session, if it asked for privacy.
@@ -186,6 +203,7 @@ impl ParticipantRecord {
     pub fn shown_as(&self) -> (String, Option<String>) {
         match self.anonymous_address() {
             Some(address) => (address, Some(format!("Anonymous-{}", self.id.0))),
+            None if self.user == EMCS => (self.nick_name.clone().unwrap_or_default(), None),
             None => (self.user.clone(), self.nick_name.clone()),
         }
     }
