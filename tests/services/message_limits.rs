@@ -106,7 +106,10 @@ fn what_is_past_a_limit_is_refused_before_the_rest_has_come() {
     // A message holds its room until its last receiver has it.
     let large = cpim("", vec![b'x'; 100_000]);
     ann.send(REPORTS, &large, "200");
-    assert_has(&ann.send("", &large, "413").head, "no room");
+    assert_has(&ann.send("", &large, "413").head, "this sender's messages under way leave no room");
+    let [mut di] = server.texters("crew", Bound::Not, ["di"]);
+    assert_has(&di.send("", &large, "413").head, "the server has no room");
+    server.cli("session leave crew --user sip:di@example.com").ok();
     bob.receive();
     ann.expect("REPORT");
     eventually("the room was free", || {

@@ -279,6 +279,29 @@ fn hold_media_types_rights_and_one_many_one_decide_who_is_sent_a_message() {
 }
 
 #[test]
+fn going_on_hold_aborts_a_message_and_coming_off_it_does_not_resume_that() {
+    let server = Server::up();
+    server.create("crew", "");
+    let ([mut ann, mut bob], message) =
+        (server.texters("crew", Bound::Not, ["ann", "bob"]), cpim(FINAL_REPORT, "0123456789"));
+    ann.chunk("held", REPORTS, &message, 0..message.len() - 5);
+    ann.expect("200");
+    assert_eq!(bob.expect("SEND").flag, '+');
+    for direction in ["a=sendonly\n", ""] {
+        rpc!(
+            server,
+            update_participant,
+            UpdateParticipantRequest { name: "crew", user: uri("bob"), offer: bob.offer.clone() + direction }
+        )
+        .unwrap();
+    }
+    assert_eq!(bob.expect("SEND").flag, '#');
+    ann.reports_until("<leg uri=\"sip:bob@example.com\" status=\"403\"/>");
+    ann.chunk("held", REPORTS, &message, message.len() - 5..message.len());
+    bob.expect_nothing();
+}
+
+#[test]
 fn messages_interleave_and_an_aborted_one_is_dropped_by_its_receivers() {
     let server = Server::up();
     server.create("crew", "");
@@ -397,6 +420,14 @@ fn send_calls_a_user_who_is_in_no_session() {
         "received",
     );
     assert_has(&bob.finish().ok(), "sip:ann@example.com: hello");
+
+    let bob = server.spawn("answer --user sip:bob@example.com --out bob");
+    bob.wait_for("waiting for");
+    let sent = server.cli("send memo --user sip:ann@example.com --invite sip:bob@example.com --invite sip:cy@example.com --text hi");
+    assert_has(&sent.fails_with("1 of 2").stdout, "sip:cy@example.com   not sent: has not answered");
+    server.create("recorded", "--record");
+    let sent = server.cli("send recorded --user sip:ann@example.com --text hi");
+    assert_has(&sent.fails_with("nobody has received it").stdout, "sip:recorder@poc-box.invalid  recorded");
 }
 
 #[test]

@@ -121,9 +121,10 @@ fn codecs_that_nobody_takes_are_left_out_or_named() {
         }
     });
     let (server, audience) = allowing(&[&camera], &[]);
+    let started = start(&server, &camera.url("rtsp", "/cam?channel=2")).unwrap();
     assert_eq!(
-        start(&server, &camera.url("rtsp", "/cam?channel=2")).unwrap().url,
-        camera.url("rtsp", "/cam")
+        (started.url, started.unused_codecs),
+        (camera.url("rtsp", "/cam"), vec!["H265/90000".to_owned()])
     );
     assert_eq!(audience.hears(StreamId::AUDIO, 5)[0].codec.name(), "PCMA");
     assert!(audience.media(StreamId::VIDEO).is_empty());
@@ -169,6 +170,7 @@ fn playback_outlasts_a_camera_that_refuses_the_keep_alive_which_it_advertised() 
 #[test]
 fn a_camera_that_cannot_pause_is_muted_and_one_without_tcp_is_asked_for_udp() {
     let camera = ContentServer::start(pcma(), |request| match request.split(' ').next().unwrap() {
+        "PAUSE" if target(request).contains("/deaf") => Vec::new(),
         "PAUSE" => rtsp(request, "551 Option not supported", "", ""),
         "SETUP" if target(request).contains("/udp") && request.contains("/TCP") => {
             rtsp(request, "461 Unsupported Transport", "", "")
@@ -176,20 +178,26 @@ fn a_camera_that_cannot_pause_is_muted_and_one_without_tcp_is_asked_for_udp() {
         _ => usual(request, PCMA_ONLY),
     });
     let (server, audience) = allowing(&[&camera], &[]);
-    let mut player = server.spawn(&format!("play crew {}", camera.url("rtsp", "/live")));
-    audience.hears(StreamId::AUDIO, 5);
-    player.type_line("pause");
-    eventually("it was paused", || player.printed().matches("is paused").count() == 2);
-    std::thread::sleep(Duration::from_millis(500));
-    let before = audience.media(StreamId::AUDIO).len();
-    std::thread::sleep(Duration::from_millis(500));
-    assert_eq!(audience.media(StreamId::AUDIO).len(), before);
-    player.type_line("resume");
-    let heard = audience.hears(StreamId::AUDIO, 5);
-    assert!(heard.windows(2).all(|pair| pair[1].header.sequence == pair[0].header.sequence.next()));
-    player.type_line("quit");
-    player.finish().ok();
-    assert_nothing_is_retrieved(&server);
+    for path in ["/live", "/deaf"] {
+        let mut player = server.spawn(&format!("play crew {}", camera.url("rtsp", path)));
+        audience.hears(StreamId::AUDIO, 5);
+        player.type_line("pause");
+        eventually("it was paused", || player.printed().matches("is paused").count() == 2);
+        std::thread::sleep(Duration::from_millis(500));
+        let before = audience.media(StreamId::AUDIO).len();
+        std::thread::sleep(Duration::from_millis(500));
+        assert_eq!(audience.media(StreamId::AUDIO).len(), before);
+        player.type_line("resume");
+        let heard = audience.hears(StreamId::AUDIO, 5);
+        assert!(
+            heard[before - 1..]
+                .windows(2)
+                .all(|pair| pair[1].header.sequence == pair[0].header.sequence.next())
+        );
+        player.type_line("quit");
+        player.finish().ok();
+        assert_nothing_is_retrieved(&server);
+    }
 
     camera.stall();
     start(&server, &camera.url("rtsp", "/udp")).unwrap();
@@ -333,7 +341,10 @@ fn only_hosts_on_the_allow_list_are_contacted_and_credentials_stay_with_their_ho
 
     let refusal =
         start(&server, &format!("rtsp://admin:hunter2@{}/in?key=hunter2", portal.address)).unwrap_err();
-    assert_has(refusal.message(), "asks for a user and a password");
+    assert_eq!(
+        refusal.message(),
+        portal.url("rtsp", "/in: the server asks for a user and a password; put them in the URL")
+    );
     let watch = server.spawn("session watch crew --json");
     watch.wait_for("snapshot");
     let started =
@@ -413,4 +424,43 @@ fn https_needs_a_certificate_that_is_trusted() {
             }
         }
     }
+}
+
+#[test]
+fn a_player_that_leaves_while_its_source_opens_or_before_setup_leaves_nothing_behind() {
+    let (mute, camera) = (ContentServer::start(Vec::new(), |_| Vec::new()), ContentServer::camera());
+    let (server, audience) = allowing(&[&mute, &camera], &["--emcs-timeout", "60s"]);
+    let player = server.spawn(&format!("play crew {}", mute.url("http", "/slow.wav")));
+    eventually("it was asked for", || mute.requests("GET").len() == 1);
+    player.terminate();
+    eventually("the fetch was given up", || server.services[0].metric("talkburst_emcs_retrievals", "") == 0);
+
+    let (_ann, url) = (server.peers("crew", QUEUING, ["ann"]), camera.url("rtsp", "/gate"));
+    rpc!(server, start_retrieval, StartRetrievalRequest { name: "crew", url: &url, user: uri("ann") })
+        .unwrap();
+    server.cli("session leave crew --user sip:ann@example.com").ok();
+    assert_nothing_is_retrieved(&server);
+    start(&server, &url).unwrap();
+    audience.hears(StreamId::AUDIO, 5);
+}
+
+#[test]
+fn a_late_listener_knows_whose_sound_and_picture_it_gets() {
+    let sdp = format!("{PCMA_ONLY}m=video 0 RTP/AVP 96\na=rtpmap:96 H264/90000\n");
+    let camera = ContentServer::start(vec![(0, 96, vec![0x67, 1]), (2, 8, vec![1; 160])], move |request| {
+        usual(request, &sdp)
+    });
+    let (server, _audience) = allowing(&[&camera], &[]);
+    start(&server, &camera.url("rtsp", "/gate")).unwrap();
+    let _bob = server.listen("crew", "bob", 2);
+    let names = || {
+        server
+            .path("bob")
+            .read_dir()
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect::<Vec<_>>()
+    };
+    eventually("both were being saved", || names().len() == 2);
+    assert!(names().iter().all(|name| name.contains("-gate.")), "{:?}", names());
 }

@@ -40,7 +40,6 @@ fn every_item_is_listed_and_each_named_test_exists() {
         }
     }
     let count = |status: &str| items.iter().filter(|cells| cells[3].starts_with(status)).count();
-    let totals =
-        format!("{} are met, {} are met in part, and {} are not", count("Yes"), count("Partly"), count("No"));
+    let totals = format!("{} are met, {} in part, and {} not", count("Yes"), count("Partly"), count("No"));
     assert!(page.contains(&totals), "the page should say: {totals}");
 }

@@ -85,6 +85,10 @@ async fn play(
         }
     };
     participant.attach().await?;
+    retrieval
+        .unused_codecs
+        .iter()
+        .for_each(|codec| eprintln!("warning: no participant takes {codec}, so that track is left out"));
     eprintln!("{}; {HELP}", describe::retrieval(&retrieval));
     let mut command = options
         .from

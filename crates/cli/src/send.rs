@@ -8,6 +8,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use talkburst_client::{
     Client, Delivery, Event, FloorRequest, Leg, LegState, Message, ProgressKind, Recorder, Sending, StreamId,
 };
+use talkburst_machines::controlling::RECORDER;
 use talkburst_wire::msrp::Status;
 
 use crate::output::{Output, printable, table};
@@ -56,7 +57,7 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
         (join.codecs, join.on_hold) = (Recorder::codecs(StreamId::SPEECH), true);
     }
     (join.queuing, join.max_priority) = (!options.no_queue, options.priority.into());
-    (join.invite, join.details.discrete_media) = (options.invite, true);
+    (join.invite, join.details.discrete_media) = (options.invite.clone(), true);
     let mut request = FloorRequest::default();
     request.priority = Some(join.max_priority);
 
@@ -73,16 +74,23 @@ pub(crate) async fn run(client: &Client, options: Options, output: Output) -> an
     if let Err(error) = left {
         eprintln!("warning: the user is still in the session: {error}");
     }
-    report(&options.name, &delivery, output)
+    report(&options.name, &delivery, &options.invite, output)
 }
 
-/// Those who take no messages now are listed, but are no failure.
-fn has_failed(leg: &Leg) -> bool {
-    !matches!(leg.state, LegState::Done(Status::OK | Status::FORBIDDEN | Status::UNSUPPORTED_TYPE))
+/// Those who were sent nothing are listed, but are no failure unless the user has `named` them.
+fn has_failed(leg: &Leg, named: &[String]) -> bool {
+    match leg.state {
+        LegState::Done(Status::FORBIDDEN | Status::UNSUPPORTED_TYPE | Status::UNANSWERED) => {
+            named.contains(&leg.uri)
+        }
+        state => state != LegState::Done(Status::OK) && leg.uri != RECORDER,
+    }
 }
 
-fn report(session: &str, delivery: &Delivery, output: Output) -> anyhow::Result<()> {
+fn report(session: &str, delivery: &Delivery, named: &[String], output: Output) -> anyhow::Result<()> {
     let outcome = |leg: &Leg| match leg.state {
+        LegState::Done(code @ Status::OK) if leg.uri == RECORDER => (code, "recorded".to_owned()),
+        LegState::Done(code @ Status::UNANSWERED) => (code, "not sent: has not answered".to_owned()),
         LegState::Done(code @ Status::OK) => (code, "received".to_owned()),
         LegState::Done(code @ Status::FORBIDDEN) => (code, "not sent: on hold".to_owned()),
         LegState::Done(code @ Status::UNSUPPORTED_TYPE) => {
@@ -105,7 +113,7 @@ fn report(session: &str, delivery: &Delivery, output: Output) -> anyhow::Result<
         &value,
         &table(["USER", "RESULT"], receivers.iter().map(|leg| [printable(&leg.uri), outcome(leg).1])),
     )?;
-    let failed = receivers.iter().filter(|leg| has_failed(leg)).count();
+    let failed = receivers.iter().filter(|leg| has_failed(leg, named)).count();
     ensure!(delivery.received() > 0, "nobody has received it");
     ensure!(failed == 0, "{failed} of {} receivers did not get it", failed + delivery.received());
     Ok(())

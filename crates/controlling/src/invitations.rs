@@ -175,6 +175,16 @@ impl Invitations {
         self.0.lock().inboxes.get(user).is_some_and(|inbox| inbox.holds(session))
     }
 
+    /// Those whose invitation to a session stands.
+    pub(crate) fn unanswered(&self, session: u64) -> Vec<String> {
+        let state = self.0.lock();
+        let invited = state.invited.get(&session).into_iter().flatten();
+        invited
+            .filter(|user| state.inboxes.get(*user).is_some_and(|inbox| inbox.holds(session)))
+            .cloned()
+            .collect()
+    }
+
     pub(crate) fn any_stands(&self, session: u64) -> bool {
         let state = self.0.lock();
         let invited = state.invited.get(&session).into_iter().flatten();

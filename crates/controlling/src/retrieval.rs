@@ -24,6 +24,8 @@ use crate::view;
 
 /// How many commands may wait for the EMCS.
 const COMMAND_QUEUE: usize = 8;
+/// How long a source may take until it can be played, with the fetching of a whole file.
+const OPENING_TIME: Duration = Duration::from_secs(100);
 
 /// The way to the EMCS service.
 pub(crate) struct Emcs {
@@ -139,6 +141,7 @@ impl Owned {
                 )));
             }
         }
+        let requester = self.read(|session| Some(session.find(&request.user)?.id));
         let mut slot = self.player.lock().await;
         let shown = |player: &Player| {
             self.read(|session| Some(view::retrieval(going(session, player.id)?, Time::now())))
@@ -153,7 +156,7 @@ impl Owned {
             }
             None => self.until(|session| session.find(EMCS).is_none()).await,
         }
-        let (player, ending) = self.open(url).await?;
+        let (player, ending) = self.open(url, requester).await?;
         *slot = Some(player.clone());
         self.until(|session| {
             going(session, player.id).is_none_or(|it| !matches!(it.playback, Playback::Negotiating(_)))
@@ -192,6 +195,7 @@ impl Owned {
     async fn open(
         self: &Arc<Self>,
         url: Url,
+        requester: Option<ParticipantId>,
     ) -> Result<(Arc<Player>, oneshot::Receiver<v1::Retrieval>), Status> {
         let (emcs, (orders, queued)) = (self.shared.emcs()?, mpsc::channel(2));
         let news = emcs
@@ -208,13 +212,26 @@ impl Owned {
         }))
         .await;
         let garbled = || Status::internal("the EMCS service has not described the media");
-        let news::Kind::Described(described) = call.next(emcs).await? else { return Err(garbled()) };
+        let has_left =
+            |session: &Session| requester.is_some_and(|id| !session.participants().contains_key(&id));
+        let abandoned = || Status::aborted("whoever asked for it has left");
+        let news = tokio::select! {
+            news = call.next(emcs) => news?,
+            () = self.until(has_left) => return Err(abandoned()),
+            () = tokio::time::sleep(OPENING_TIME) => {
+                return Err(Status::failed_precondition(format!("it has not been fetched within {} s", OPENING_TIME.as_secs())));
+            }
+        };
+        let news::Kind::Described(described) = news else { return Err(garbled()) };
         let tracks =
             described.tracks.iter().map(|track| Some((track.kind.as_str(), track.codec.parse().ok()?)));
         let (tracks, address) =
             tracks.collect::<Option<Vec<_>>>().zip(described.address.parse().ok()).ok_or_else(garbled)?;
 
         let _changing = self.changing.lock().await;
+        if self.read(has_left) {
+            return Err(abandoned());
+        }
         let planned = self.read(|session| {
             session.plan_retrieval(&rtsp::without_secrets(&url), &tracks, address, Time::now())
         });
@@ -229,7 +246,7 @@ impl Owned {
         }))
         .await;
         self.drive(|session, now| {
-            session.commit_retrieval(plan, ssrc, described.duration.map(from_duration), now)
+            session.commit_retrieval(plan, requester, (ssrc, described.duration.map(from_duration)), now)
         });
 
         let ((commands, queue), (ended, ending), owned) =

@@ -174,6 +174,7 @@ pub(crate) fn retrieval(retrieval: &Retrieval, now: Time) -> v1::Retrieval {
         streams: retrieval.streams.iter().map(StreamId::to_string).collect(),
         problem: problem.to_owned(),
         id: retrieval.participant.0,
+        unused_codecs: retrieval.unused.iter().map(ToString::to_string).collect(),
     }
 }
 

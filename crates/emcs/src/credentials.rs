@@ -11,6 +11,8 @@ use crate::dial::failure;
 pub(crate) struct Target {
     /// Without user and password.
     pub(crate) url: Url,
+    /// What errors name. Where a redirect leads may hold secrets that cannot be recognised.
+    pub(crate) asked: Url,
     credentials: Option<(String, String)>,
     challenge: Option<PasswordClient>,
 }
@@ -20,7 +22,7 @@ impl Target {
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let given = !url.username().is_empty() || url.password().is_some();
         let credentials = given.then(|| (decode(url.username()), decode(url.password().unwrap_or_default())));
-        Self { url: bare(url.clone()), credentials, challenge: None }
+        Self { url: bare(url.clone()), asked: url.clone(), credentials, challenge: None }
     }
 
     /// Follows a Location header, within the same family of schemes.
@@ -29,24 +31,26 @@ impl Target {
         let family = |url: &Url| url.scheme().trim_end_matches('s').to_owned();
         let next = next.filter(|next| next.has_host() && family(next) == family(&self.url));
         let next = Self::new(
-            &next.ok_or_else(|| failure(&self.url, "the server redirects to a URL that cannot be used"))?,
+            &next.ok_or_else(|| failure(&self.asked, "the server redirects to a URL that cannot be used"))?,
         );
         let origin = |url: &Url| (url.scheme().to_owned(), url.host_str().map(str::to_owned), url.port());
         let kept = self.credentials.filter(|_| origin(&next.url) == origin(&self.url));
-        Ok(Self { credentials: next.credentials.clone().or(kept), ..next })
+        Ok(Self { credentials: next.credentials.clone().or(kept), asked: self.asked, ..next })
     }
 
     /// Takes the WWW-Authenticate headers of a 401. Digest is preferred to Basic.
     pub(crate) fn challenged<'a>(&mut self, headers: impl Iterator<Item = &'a str>) -> Result<(), Status> {
         if self.credentials.is_none() {
-            return Err(failure(&self.url, "the server asks for a user and a password; put them in the URL"));
+            return Err(failure(
+                &self.asked,
+                "the server asks for a user and a password; put them in the URL",
+            ));
         }
         let challenge =
             headers.fold(PasswordClient::builder(), |builder, header| builder.challenges(header)).build();
-        self.challenge =
-            Some(challenge.map_err(|_| {
-                failure(&self.url, "the server offers neither Basic nor Digest authentication")
-            })?);
+        self.challenge = Some(challenge.map_err(|_| {
+            failure(&self.asked, "the server offers neither Basic nor Digest authentication")
+        })?);
         Ok(())
     }
 
@@ -62,10 +66,10 @@ impl Target {
     /// The error for a status. The server's own words are left out, since they may repeat the URL.
     pub(crate) fn refusal(&self, code: u16) -> Status {
         match code {
-            401 => failure(&self.url, "the server refuses the user or the password"),
-            403 => failure(&self.url, "the server forbids it (403)"),
-            404 => failure(&self.url, "the server has no such media (404)"),
-            code => failure(&self.url, format_args!("the server answers with status {code}")),
+            401 => failure(&self.asked, "the server refuses the user or the password"),
+            403 => failure(&self.asked, "the server forbids it (403)"),
+            404 => failure(&self.asked, "the server has no such media (404)"),
+            code => failure(&self.asked, format_args!("the server answers with status {code}")),
         }
     }
 }

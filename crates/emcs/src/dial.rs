@@ -18,6 +18,7 @@ use tonic::Status;
 use url::Url;
 
 use crate::Options;
+use crate::credentials::Target;
 
 /// The most redirects followed for one URL.
 pub(crate) const MAX_REDIRECTS: usize = 5;
@@ -74,7 +75,7 @@ impl Dialer {
     }
 
     /// The address that is checked is the one connected to, so a second answer from DNS changes nothing.
-    pub(crate) async fn dial(&self, url: &Url) -> Result<Dialled, Status> {
+    pub(crate) async fn dial(&self, Target { url, asked, .. }: &Target) -> Result<Dialled, Status> {
         let (name, tls) =
             (url.host_str().unwrap_or_default().trim_matches(['[', ']']), url.scheme().ends_with('s'));
         let port = url.port_or_known_default().unwrap_or(if tls { 322 } else { 554 });
@@ -85,7 +86,7 @@ impl Dialer {
         if !allowed.iter().any(|entry| entry.may_admit(name, port)) {
             return Err(refused("add it to --emcs-allow"));
         }
-        let found = self.within(url, tokio::net::lookup_host((name, port))).await?;
+        let found = self.within(asked, tokio::net::lookup_host((name, port))).await?;
         let admitted: Vec<SocketAddr> =
             found.filter(|&address| allowed.iter().any(|entry| entry.admits(name, address))).collect();
         if admitted.is_empty() {
@@ -111,7 +112,7 @@ impl Dialer {
             };
             io::Result::Ok(Dialled { connection, local, remote })
         };
-        self.within(url, connecting).await
+        self.within(asked, connecting).await
     }
 
     async fn make_connector(&self) -> io::Result<TlsConnector> {

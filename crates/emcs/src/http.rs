@@ -21,7 +21,7 @@ const MAX_TEXT: usize = 200;
 /// A response whose body is yet to be read.
 pub(crate) struct Download<'a> {
     dialer: &'a Dialer,
-    /// As it was asked for. Where it has led may hold secrets of its own.
+    /// As it was asked for.
     url: Url,
     response: Response<Incoming>,
     _connection: AbortOnDropHandle<hyper::Result<()>>,
@@ -53,7 +53,7 @@ impl<'a> Download<'a> {
     }
 
     async fn request(dialer: &'a Dialer, url: &Url, target: &mut Target) -> Result<Self, Status> {
-        let connection = TokioIo::new(dialer.dial(&target.url).await?.connection);
+        let connection = TokioIo::new(dialer.dial(target).await?.connection);
         let path = target.url[Position::BeforePath..].to_owned();
         let mut request = Request::get(&path)
             .header(header::HOST, &target.url[Position::BeforeHost..Position::AfterPort])
@@ -75,7 +75,7 @@ impl<'a> Download<'a> {
                 _connection,
             })
         };
-        dialer.within(&target.url, exchange).await
+        dialer.within(url, exchange).await
     }
 
     pub(crate) fn size(&self) -> Option<u64> {

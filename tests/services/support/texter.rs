@@ -19,6 +19,7 @@ pub enum Bound {
 pub struct Texter {
     /// For floor messages and speech.
     pub peer: Peer,
+    pub offer: String,
     pub to_path: String,
     pub from_path: String,
     pub address: SocketAddr,
@@ -118,14 +119,11 @@ impl Texter {
                 format!("{speech}a=label:1\n{message}m=application{floor}a=floorid:0 mstrm:1 2\n")
             }
         };
-        let request = (&peer.user, offer.replace("\n\n", "\n"));
-        let answer = rpc!(
-            server,
-            join_session,
-            JoinSessionRequest { name: session, user: request.0, offer: request.1 }
-        )
-        .unwrap()
-        .answer;
+        let offer = offer.replace("\n\n", "\n");
+        let answer =
+            rpc!(server, join_session, JoinSessionRequest { name: session, user: &peer.user, offer: &offer })
+                .unwrap()
+                .answer;
         let (address, to_path) = (
             address_in(&answer, "m=message "),
             answer.split_once("a=path:").unwrap().1.lines().next().unwrap().to_owned(),
@@ -135,7 +133,7 @@ impl Texter {
         } else {
             peer.accept(answer)
         }
-        Self { peer, to_path, from_path, address, socket: connect(address), transactions: 0 }
+        Self { peer, offer, to_path, from_path, address, socket: connect(address), transactions: 0 }
     }
 
     /// Sends the empty SEND that ties a connection to its session.

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::io::Cursor;
 use std::time::{Duration, Instant};
 
+use talkburst_machines::controlling::RECORDER;
 use talkburst_wire::msrp::{ByteRange, CPIM, Flag, Identity, Kind, Leg, LegState, Report, Status, Summary};
 use tokio::io::AsyncReadExt;
 use tokio::sync::{mpsc, watch};
@@ -44,9 +45,12 @@ pub struct Delivery {
 }
 
 impl Delivery {
-    /// How many have the whole message.
+    /// How many have the whole message, not counting the recorder of a whole session.
     pub fn received(&self) -> usize {
-        self.receivers.iter().filter(|leg| leg.state == LegState::Done(Status::OK)).count()
+        self.receivers
+            .iter()
+            .filter(|leg| leg.state == LegState::Done(Status::OK) && leg.uri != RECORDER)
+            .count()
     }
 }
 

@@ -4,15 +4,16 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use talkburst_machines::controlling::distribution::{Distributor, Transmit};
+use talkburst_machines::controlling::distribution::{Distributor, Origin, Transmit};
 use talkburst_machines::controlling::{Key, Session};
 use talkburst_machines::{ParticipantId, Time};
 use talkburst_tcp::{Accepted, FIRST_REQUEST_TIME, MsrpReader, Outlet, Reader};
-use talkburst_wire::msrp::{self, Head, Kind, Part, Status};
+use talkburst_wire::msrp::{self, Envelope, Head, Kind, Part, Status};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::incoming::Incoming;
+use super::spool::Room;
 use super::{Link, Spool};
 use crate::owned::Owned;
 use crate::registry::Registry;
@@ -22,6 +23,8 @@ use crate::registry::Registry;
 pub(super) struct Sender {
     pub(super) owned: Arc<Owned>,
     pub(super) id: ParticipantId,
+    /// What its messages may still take up of the spools.
+    pub(super) room: Room,
     link: Arc<Link>,
 }
 
@@ -126,11 +129,11 @@ impl Connection<'_> {
             mail.links.insert(id, (link.clone(), link.ended.clone().drop_guard()));
             Ok::<_, Status>(id)
         })?;
-        Ok(Sender { owned, id, link })
+        Ok(Sender { room: Room::new(owned.shared.options.max_message_size.into()), owned, id, link })
     }
 
     async fn end(&mut self, status: u16) {
-        for Sender { owned, id, link } in self.bound.drain().map(|bound| bound.1.sender) {
+        for Sender { owned, id, link, .. } in self.bound.drain().map(|bound| bound.1.sender) {
             owned.drive_mail(|mail, session, now| {
                 if !link.ended.is_cancelled() {
                     mail.links.remove(&id);
@@ -153,6 +156,20 @@ impl Sender {
         action: impl FnOnce(&mut Distributor<Arc<Spool>>, &mut Session, Time) -> T,
     ) -> T {
         self.owned.drive_mail(|mail, session, now| action(&mut mail.distributor, session, now))
+    }
+
+    /// Only a caller knows whom it has called.
+    pub(super) fn origin(&self, first: &Head, envelope: &Envelope, length: u64) -> Origin {
+        let is_caller = self.owned.read(|session| {
+            session
+                .record()
+                .initiator
+                .as_ref()
+                .and_then(|user| session.find(user))
+                .is_some_and(|caller| caller.id == self.id)
+        });
+        let unanswered = is_caller.then(|| self.owned.shared.invitations.unanswered(self.owned.lease.id.0));
+        Origin::new(first, envelope, length).missing(unanswered.unwrap_or_default())
     }
 
     /// Sends the participant what there is for it, until its link ends.

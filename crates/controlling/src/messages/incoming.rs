@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use talkburst_machines::Time;
-use talkburst_machines::controlling::distribution::{Distributor, MessageId, Origin, Progress};
+use talkburst_machines::controlling::distribution::{Distributor, MessageId, Progress};
 use talkburst_wire::msrp::{Envelope, Flag, Head, Part, Reassembly, Status};
 use tokio::task::JoinSet;
 
@@ -109,8 +109,10 @@ impl Incoming {
                 Content::Reference(Vec::new())
             } else {
                 let size = open.reassembly.total().map(|total| total.saturating_sub(length));
-                let (spool, origin) =
-                    (sender.owned.shared.spools.open(size)?, Origin::new(&open.first, envelope, length));
+                let (spool, origin) = (
+                    sender.owned.shared.spools.open(size, &sender.room)?,
+                    sender.origin(&open.first, envelope, length),
+                );
                 Content::Message(sender.drive(|distributor, session, now| {
                     distributor.begin(
                         session,
@@ -162,7 +164,8 @@ impl Incoming {
                         format!("{MAX_OPEN} references are being fetched"),
                     ));
                 }
-                let origin = Origin::new(&open.first, envelope, length).referring(open.reassembly.received());
+                let origin =
+                    sender.origin(&open.first, envelope, length).referring(open.reassembly.received());
                 self.references.spawn(sender.clone().follow_reference(
                     text,
                     origin,

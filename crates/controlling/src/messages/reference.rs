@@ -54,8 +54,10 @@ impl Sender {
             emcs.client().fetch(internal::FetchRequest { url }).await.map_err(failure)?.into_inner();
         let mut part = parts.message().await.map_err(failure)?.unwrap_or_default();
         check_size(part.size.unwrap_or(0))?;
-        let (mut envelope, spool) =
-            (stamped(Envelope::file(&part.content_type, &part.file_name)), shared.spools.open(part.size)?);
+        let (mut envelope, spool) = (
+            stamped(Envelope::file(&part.content_type, &part.file_name)),
+            shared.spools.open(part.size, &self.room)?,
+        );
         envelope.subject = subject;
         let id = *begun.insert(self.drive(|distributor, session, now| {
             distributor.begin(session, (self.id, origin.clone()), envelope, (spool, part.size), now)

@@ -20,18 +20,21 @@ const MAX_MESSAGES: usize = 4096;
 /// The most content that a spool keeps in memory.
 const IN_MEMORY: u64 = 8192;
 
+/// How many octets are not yet claimed.
+pub(super) type Room = Arc<AtomicU64>;
+
 pub(crate) struct Spools {
     folder: PathBuf,
     places: Arc<Semaphore>,
-    /// How many octets are not yet claimed.
-    room: Arc<AtomicU64>,
+    room: Room,
 }
 
 pub(crate) struct Spool {
     file: Mutex<SpooledTempFile>,
     length: AtomicU64,
     claimed: AtomicU64,
-    room: Arc<AtomicU64>,
+    /// The sender's, and everyone's.
+    rooms: [Room; 2],
     _place: OwnedSemaphorePermit,
 }
 
@@ -50,13 +53,13 @@ impl Spools {
     }
 
     /// A message that says its size gets its room now, or is refused now.
-    pub(crate) fn open(&self, size: Option<u64>) -> Result<Arc<Spool>, Status> {
+    pub(super) fn open(&self, size: Option<u64>, own: &Room) -> Result<Arc<Spool>, Status> {
         let busy = |_| Status::new(Status::STOP, format!("the server has {MAX_MESSAGES} messages under way"));
         let spool = Spool {
             file: Mutex::new(SpooledTempFile::new_in(IN_MEMORY as usize, &self.folder)),
             length: AtomicU64::new(0),
             claimed: AtomicU64::new(0),
-            room: self.room.clone(),
+            rooms: [own.clone(), self.room.clone()],
             _place: self.places.clone().try_acquire_owned().map_err(busy)?,
         };
         spool.claim(size.unwrap_or(0)).map(|()| spool.into())
@@ -64,10 +67,16 @@ impl Spools {
 }
 
 impl Spool {
+    /// What stays in memory takes no room, so texts pass however full the spools are.
     fn claim(&self, size: u64) -> Result<(), Status> {
-        let more = size.saturating_sub(self.claimed.load(Relaxed));
-        let claimed = self.room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(more));
-        claimed.map_err(|_| Status::new(Status::STOP, "the server has no room for this message now"))?;
+        let more = if size <= IN_MEMORY { 0 } else { size.saturating_sub(self.claimed.load(Relaxed)) };
+        let take = |room: &Room| room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(more)).is_ok();
+        if !take(&self.rooms[0]) {
+            return Err(Status::new(Status::STOP, "this sender's messages under way leave no room for it"));
+        } else if !take(&self.rooms[1]) {
+            self.rooms[0].fetch_add(more, Relaxed);
+            return Err(Status::new(Status::STOP, "the server has no room for this message now"));
+        }
         self.claimed.fetch_add(more, Relaxed);
         Ok(())
     }
@@ -106,6 +115,6 @@ impl Spool {
 
 impl Drop for Spool {
     fn drop(&mut self) {
-        self.room.fetch_add(*self.claimed.get_mut(), Relaxed);
+        self.rooms.iter().for_each(|room| _ = room.fetch_add(self.claimed.load(Relaxed), Relaxed));
     }
 }

@@ -46,7 +46,7 @@ pub(super) fn header(response: &Response, name: headers::HeaderName) -> Option<&
 
 impl<'a> Link<'a> {
     pub(super) async fn connect(dialer: &'a Dialer, target: Target) -> Result<Self, Status> {
-        let Dialled { connection, local, remote } = dialer.dial(&target.url).await?;
+        let Dialled { connection, local, remote } = dialer.dial(&target).await?;
         let (reader, writer) = tokio::io::split(connection);
         let (reader, ips, packets) =
             (RtspReader::new(reader), (local.ip(), remote.ip()), mpsc::channel(PACKET_QUEUE));
@@ -83,7 +83,7 @@ impl<'a> Link<'a> {
 
     pub(super) async fn write(&mut self, message: impl Into<Message>) -> Result<(), Status> {
         self.dialer
-            .within(&self.target.url, talkburst_tcp::write(&mut self.writer, &rtsp::encode(message)))
+            .within(&self.target.asked, talkburst_tcp::write(&mut self.writer, &rtsp::encode(message)))
             .await
     }
 
@@ -107,9 +107,9 @@ impl<'a> Link<'a> {
     pub(super) fn explain(&self, error: &io::Error) -> Status {
         match error.kind() {
             ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => {
-                failure(&self.target.url, "the server has closed the connection")
+                failure(&self.target.asked, "the server has closed the connection")
             }
-            _ => failure(&self.target.url, error),
+            _ => failure(&self.target.asked, error),
         }
     }
 

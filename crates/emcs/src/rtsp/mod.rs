@@ -78,7 +78,7 @@ impl Camera<'_> {
             let response = loop {
                 let input = timeout_at(limit, self.link.next())
                     .await
-                    .map_err(|_| self.link.dialer.stalled(&self.link.target.url))?;
+                    .map_err(|_| self.link.dialer.stalled(&self.link.target.asked))?;
                 let Some(response) = self.handle(input, feed.as_deref_mut()).await? else { continue };
                 // Cameras get CSeq wrong, so one that does not match belongs to the oldest open request.
                 if header(&response, headers::CSEQ) == Some(&number)
@@ -232,9 +232,14 @@ impl Source for Camera<'_> {
 
     async fn pause(&mut self, feed: &mut Feed) -> Result<Duration, Status> {
         if self.state == State::Playing {
-            let response = self.ask(Method::Pause, &self.control.clone(), None, Some(feed)).await?;
+            // Some cameras do not even answer.
+            let patience = self.link.dialer.options.emcs_timeout / 4;
+            let response =
+                timeout(patience, self.ask(Method::Pause, &self.control.clone(), None, Some(feed))).await;
+            let has_paused =
+                response.ok().transpose()?.is_some_and(|response| response.status().is_success());
             self.position = (self.position(), Instant::now());
-            self.state = if response.status().is_success() { State::Paused } else { State::Muted };
+            self.state = if has_paused { State::Paused } else { State::Muted };
         }
         Ok(self.position())
     }
@@ -260,7 +265,7 @@ impl Source for Camera<'_> {
             return if self.is_ending() {
                 Ok(false)
             } else {
-                Err(self.link.dialer.stalled(&self.link.target.url))
+                Err(self.link.dialer.stalled(&self.link.target.asked))
             };
         }
         if self.keep_alive.due <= Instant::now() {

@@ -81,7 +81,7 @@ impl<'a> Camera<'a> {
             Presentation::parse(&String::from_utf8_lossy(description.body()), &base);
         (self.control, self.duration) = (control, duration);
         if media.is_empty() {
-            return Err(failure(&self.link.target.url, "it holds neither sound nor video over RTP"));
+            return Err(failure(&self.link.target.asked, "it holds neither sound nor video over RTP"));
         }
         let mut over_udp = self.link.dialer.options.emcs_udp;
         for (medium, channel) in media.into_iter().zip([0, 2]) {

@@ -89,6 +89,8 @@ impl Status {
     pub const STOP: u16 = 413;
     /// The receiver does not take this media type.
     pub const UNSUPPORTED_TYPE: u16 = 415;
+    /// In a report, as in SIP: the user is invited, and has not answered.
+    pub const UNANSWERED: u16 = 480;
     /// There is no such session, or no connection to it.
     pub const NO_SESSION: u16 = 481;
     /// The method is unknown.

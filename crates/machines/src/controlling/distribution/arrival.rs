@@ -1,11 +1,13 @@
 //! A message on its way in.
 
+use std::collections::BTreeMap;
+
 use talkburst_wire::mbcp::Priority;
 use talkburst_wire::msrp::{Envelope, Head, Identity, LegState, Status, Wishes};
 use talkburst_wire::sdp::StreamId;
 
 use super::{Delivery, Distributor, Message, MessageId};
-use crate::controlling::Session;
+use crate::controlling::{ParticipantRecord, Session};
 use crate::participating::address;
 use crate::{ParticipantId, Time};
 
@@ -25,6 +27,8 @@ pub struct Origin {
     pub(super) overhead: u64,
     /// Its size with that envelope, where the content is not the sender's own but was fetched for it.
     pub(super) size: Option<u64>,
+    /// Those whom the sender has called, and who have not answered.
+    unanswered: Vec<String>,
 }
 
 impl Origin {
@@ -42,7 +46,14 @@ impl Origin {
                 || first.get("Failure-Report").is_some_and(|value| value.eq_ignore_ascii_case("yes")),
             overhead: length,
             size: None,
+            unanswered: Vec::new(),
         }
+    }
+
+    /// Has the reports name these users, whom the sender has called and who are not there.
+    #[must_use]
+    pub fn missing(self, unanswered: Vec<String>) -> Self {
+        Self { unanswered, ..self }
     }
 
     /// For a reference of this size (7.15).
@@ -61,6 +72,23 @@ pub enum Progress {
     Chunk,
     /// They end the message.
     Whole,
+}
+
+impl Delivery {
+    fn new(uri: String, refusal: Option<u16>, now: Time) -> Self {
+        Self {
+            uri,
+            sent: 0,
+            is_all_sent: false,
+            acknowledged: 0,
+            confirmed: 0,
+            since: now,
+            outcome: refusal.map(LegState::Done),
+            is_left_out: refusal.is_some(),
+            reported: None,
+            is_finally_reported: false,
+        }
+    }
 }
 
 impl<S: Clone> Distributor<S> {
@@ -96,7 +124,7 @@ impl<S: Clone> Distributor<S> {
     pub fn begin(
         &mut self,
         session: &mut Session,
-        (sender, origin): (ParticipantId, Origin),
+        (sender, mut origin): (ParticipantId, Origin),
         mut envelope: Envelope,
         (spool, size): (S, Option<u64>),
         now: Time,
@@ -124,7 +152,7 @@ impl<S: Clone> Distributor<S> {
 
         self.last_id = self.last_id.wrapping_add(1);
         let id = MessageId(self.last_id);
-        let delivery = |listener: &crate::controlling::ParticipantRecord| {
+        let delivery = |listener: &ParticipantRecord| {
             let refusal = match self.peers.get_mut(&listener.id) {
                 Some(peer) if !peer.receives => Some(Status::FORBIDDEN),
                 Some(peer) if peer.connection.accepts(envelope.content_type()) => {
@@ -133,22 +161,14 @@ impl<S: Clone> Distributor<S> {
                 }
                 _ => Some(Status::UNSUPPORTED_TYPE),
             };
-            let delivery = Delivery {
-                uri: listener.shown_as().0,
-                sent: 0,
-                is_all_sent: false,
-                acknowledged: 0,
-                confirmed: 0,
-                since: now,
-                outcome: refusal.map(LegState::Done),
-                is_left_out: refusal.is_some(),
-                reported: None,
-                is_finally_reported: false,
-            };
-            (listener.id, delivery)
+            (listener.id, Delivery::new(listener.shown_as().0, refusal, now))
         };
         let audience = session.participants().values().filter(|listener| session.reaches(talker, listener));
-        let deliveries: std::collections::BTreeMap<_, _> = audience.map(delivery).collect();
+        // They have no ids, and participants count from the other end.
+        let unanswered = (0..u32::MAX).rev().map(ParticipantId).zip(std::mem::take(&mut origin.unanswered));
+        let unanswered =
+            unanswered.map(|(id, user)| (id, Delivery::new(user, Some(Status::UNANSWERED), now)));
+        let deliveries: BTreeMap<_, _> = audience.map(delivery).chain(unanswered).collect();
         let envelope = envelope.encode();
         let length = envelope.len() as u64;
         let message = Message {

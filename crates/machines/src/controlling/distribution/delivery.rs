@@ -122,11 +122,16 @@ impl<S: Clone> Distributor<S> {
         let message = self.messages.get_mut(&id)?;
         let delivery = message.deliveries.get_mut(&from)?;
         if !status.is_ok() {
-            self.conclude(id, from, LegState::Done(status.code));
+            // In our reports 403 stands for hold.
+            self.conclude(
+                id,
+                from,
+                LegState::Done(if status.code == Status::FORBIDDEN { Status::STOP } else { status.code }),
+            );
             return Some(());
         }
         let end = end.unwrap_or(0).min(delivery.sent);
-        if head.kind == Kind::Report {
+        if head.kind == Kind::Report && head.range().is_some_and(|range| range.offset <= delivery.confirmed) {
             message.has_news |= end > delivery.confirmed;
             delivery.confirmed = delivery.confirmed.max(end);
         }

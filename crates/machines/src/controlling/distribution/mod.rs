@@ -137,6 +137,12 @@ impl<S: Clone> Distributor<S> {
         }
         let sends = stream.direction.sends && !is_silenced;
         self.peers.insert(id, Peer { connection, sends, receives, needs_connection, paths, frames, queue });
+        // 7.4.3.
+        let waiting = self.peers.get(&id).filter(|_| !receives).map(|peer| peer.queue.clone());
+        waiting
+            .into_iter()
+            .flatten()
+            .for_each(|message| self.conclude(message, id, LegState::Done(Status::FORBIDDEN)));
     }
 
     /// Whether this participant has an MSRP stream.

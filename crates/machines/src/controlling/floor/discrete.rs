@@ -87,6 +87,13 @@ impl Floor {
         }
     }
 
+    /// Repeats Taken or Idle to one member.
+    pub(in crate::controlling) fn remind(&mut self, id: ParticipantId) {
+        if self.members.contains_key(&id) && !self.is_talker(id) {
+            self.send(id, self.floor_status());
+        }
+    }
+
     /// A client that sends has heard Granted. One without permission is told to stop (6.4.5.2.6, 6.4.5.3.6).
     fn admits(&mut self, id: ParticipantId) -> bool {
         let admitted = self.burst().is_some_and(|burst| burst.talker == id && burst.ending.is_none());

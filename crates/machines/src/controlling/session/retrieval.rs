@@ -34,6 +34,10 @@ pub struct Retrieval {
     pub streams: Vec<StreamId>,
     /// How far it is.
     pub playback: Playback,
+    /// The codecs of those streams that no user had agreed to when the negotiation ended.
+    pub unused: Vec<Codec>,
+    /// Who has asked for it. Until someone sends SETUP, it ends if that one leaves.
+    requester: Option<ParticipantId>,
     /// The function as a participant.
     pub participant: ParticipantId,
     /// The followers that have yet to offer those streams.
@@ -150,7 +154,13 @@ impl Session {
     }
 
     /// Commits that plan, and enters 'X: Neg_ongoing' (6.4.7.2.1). `ssrc` is the source of the media.
-    pub fn commit_retrieval(&mut self, plan: Plan, ssrc: Ssrc, duration: Option<Duration>, now: Time) {
+    pub fn commit_retrieval(
+        &mut self,
+        plan: Plan,
+        requester: Option<ParticipantId>,
+        (ssrc, duration): (Ssrc, Option<Duration>),
+        now: Time,
+    ) {
         let ParticipantRecord { id: participant, nick_name, ports, .. } = plan.participant.clone();
         self.commit(plan, now);
         let streams: Vec<StreamId> = ports.into_keys().filter(|stream| stream.is_continuous()).collect();
@@ -163,6 +173,8 @@ impl Session {
             awaited: awaited.map(|other| other.id).collect(),
             streams,
             controllers: BTreeSet::new(),
+            unused: Vec::new(),
+            requester,
         });
         if let Some(floor) = self.media_floor() {
             self.with_floor(floor, now, |floor| floor.grant_internally(participant, ssrc));
@@ -218,10 +230,16 @@ impl Session {
         if present.is_none_or(|present| !lacks_any(present, &retrieval.streams)) {
             retrieval.awaited.remove(&id);
         }
-        if present.is_none() && retrieval.participant == id {
+        let is_orphaned = retrieval.requester == Some(id) && retrieval.controllers.is_empty();
+        if present.is_none() && (retrieval.participant == id || is_orphaned) {
             self.end_retrieval(RetrievalEnd::Stopped);
         } else if present.is_none() {
             self.remove_controller(id);
+        } else if present.is_some_and(|present| present.version > 1)
+            && let Some(floor) = self.media_floor()
+        {
+            // Its new offer may have moved the floor to another line.
+            self.with_floor(floor, now, |floor| floor.remind(id));
         }
         self.advance_retrieval(now);
         self.check_retrieval();
@@ -234,16 +252,17 @@ impl Session {
         if !self.retrieval.as_ref().is_some_and(is_due) {
             return;
         }
-        if self.has_audience() {
-            self.retrieval
-                .iter_mut()
-                .for_each(|retrieval| retrieval.playback = Playback::Paused(Duration::ZERO));
-            return self.publish_retrieval();
+        let streams = self.retrieval.as_ref().map_or(&[][..], |retrieval| &retrieval.streams);
+        let refused = streams.iter().filter(|&&stream| !self.has_audience(&[stream]));
+        let unused: Vec<Codec> =
+            refused.filter_map(|id| self.record.streams.get(id)?.codec.clone()).collect();
+        if unused.len() == streams.len() {
+            let codecs: Vec<String> = unused.iter().map(Codec::describe).collect();
+            self.end_retrieval(RetrievalEnd::Failed(format!("no participant takes {}", codecs.join(" or "))));
+        } else if let Some(retrieval) = &mut self.retrieval {
+            (retrieval.playback, retrieval.unused) = (Playback::Paused(Duration::ZERO), unused);
+            self.publish_retrieval();
         }
-        let streams = self.retrieval.iter().flat_map(|retrieval| &retrieval.streams);
-        let codecs: Vec<_> =
-            streams.filter_map(|id| Some(self.record.streams.get(id)?.codec.as_ref()?.describe())).collect();
-        self.end_retrieval(RetrievalEnd::Failed(format!("no participant takes {}", codecs.join(" or "))));
     }
 
     /// 6.4.7.3.4. Its streams may also have been removed through the API.
@@ -256,14 +275,13 @@ impl Session {
             .all(|id| self.record.streams.contains_key(id))
         {
             self.end_retrieval(RetrievalEnd::Stopped);
-        } else if retrieval.deadline().is_none() && !self.has_audience() {
+        } else if retrieval.deadline().is_none() && !self.has_audience(&retrieval.streams) {
             self.end_retrieval(RetrievalEnd::Deserted);
         }
     }
 
-    /// Whether a user has agreed to any of the media.
-    fn has_audience(&self) -> bool {
-        let streams = self.retrieval.as_ref().map_or(&[][..], |retrieval| &retrieval.streams);
+    /// Whether a user has agreed to any of these streams.
+    fn has_audience(&self, streams: &[StreamId]) -> bool {
         let offering = self
             .participants
             .values()
@@ -274,7 +292,7 @@ impl Session {
     }
 
     fn media_floor(&self) -> Option<FloorId> {
-        self.floor_of(*self.retrieval.as_ref()?.streams.first()?)
+        self.floor_of(*self.retrieval()?.streams.first()?)
     }
 
     fn publish_retrieval(&mut self) {
