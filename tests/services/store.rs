@@ -11,7 +11,7 @@ use crate::support::*;
 /// Everything in it would be trouble in a key.
 const NAME: &str = "a}:session {b} %7D é";
 
-async fn suite(store: Store) {
+pub async fn suite(store: Store) {
     let now = Time::now();
     let record = SessionRecord::new(NAME.into(), Settings::default(), (u64::MAX, 1), now);
     let first = Lease::first(&record);
@@ -92,7 +92,7 @@ fn memory_passes_the_suite() {
 #[test]
 fn redis_passes_the_suite() {
     let redis = Redis::start();
-    block_on(async { suite(Store::redis(&redis.url).await.unwrap()).await });
+    block_on(async { suite(Store::redis(&redis.url, None).await.unwrap()).await });
     let keys = redis.cli(&["KEYS", "*:participants"]);
     assert_eq!(keys.trim(), "talkburst:{a%7D:session %7Bb%7D %257D é}:participants");
 }
@@ -107,7 +107,7 @@ fn format_1_opens_whole() {
     let redis = Redis::start();
     load(&redis, include_str!("../fixtures/redis-format-1.tsv"));
     let (_, snapshot) =
-        block_on(async { Store::redis(&redis.url).await.unwrap().claim("crew", Time::now()).await })
+        block_on(async { Store::redis(&redis.url, None).await.unwrap().claim("crew", Time::now()).await })
             .unwrap()
             .unwrap();
     let session = Session::new(snapshot.record, snapshot.participants, snapshot.floors, Time::default());

@@ -103,8 +103,9 @@ async fn callee(client: &Client, options: &Options) -> anyhow::Result<Callee> {
         } else {
             None
         };
-    let is_absent =
-        |error: talkburst_client::Error| matches!(error.code(), Some(Code::NotFound | Code::InvalidArgument));
+    let is_absent = |error: talkburst_client::Error| {
+        matches!(error.code(), Some(Code::NotFound | Code::InvalidArgument | Code::PermissionDenied))
+    };
     let is_user = is_uri && group.is_none() && client.show(name).await.is_err_and(is_absent);
     anyhow::ensure!(!is_user || options.members.is_empty(), "--member needs a group, and {name} is none");
     anyhow::ensure!(group.is_some() || !options.members.iter().any(is_named), "there is no group {name:?}");

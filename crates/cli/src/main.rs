@@ -5,6 +5,7 @@ mod answer;
 mod bench;
 mod bridge;
 mod call;
+mod credentials;
 mod demo;
 mod describe;
 mod directory;
@@ -33,6 +34,8 @@ struct Arguments {
     /// The address of the gRPC API
     #[arg(long, global = true, env = "TALKBURST_API", value_name = "ADDR", default_value = up::DEFAULT_API)]
     api: String,
+    #[command(flatten)]
+    access: talkburst_service::credentials::Access,
     /// Print results as JSON, one value on each line
     #[arg(long, global = true)]
     json: bool,
@@ -46,6 +49,9 @@ enum Command {
     Demo(demo::Options),
     /// Run every service in one process
     Up(up::Options),
+    /// Make certificates and tokens, for a server on a network
+    #[command(subcommand)]
+    Credentials(credentials::Command),
     /// Create, inspect and change sessions
     #[command(subcommand)]
     Session(session::Command),
@@ -86,11 +92,16 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    talkburst_service::main(async |Arguments { api, json, command }| {
-        let (client, output) = (|| Client::new(&api), Output { json });
+    talkburst_service::main(async |Arguments { api, access, json, command }| {
+        let client = || match access.read()? {
+            Some((ca, token)) => anyhow::Ok(Client::with_tls(&api, &ca, token.as_deref())?),
+            None => Ok(Client::new(&api)?),
+        };
+        let output = Output { json };
         match command {
             Command::Demo(options) => demo::run(options, output).await,
             Command::Up(options) => up::run(&api, options).await,
+            Command::Credentials(command) => credentials::run(command, output),
             Command::Session(command) => session::run(&client()?, command, output).await,
             Command::Talk(options) => talk::run(&client()?, options, output).await,
             Command::Send(options) => send::run(&client()?, options, output).await,

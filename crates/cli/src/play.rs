@@ -69,14 +69,19 @@ async fn play(
     options: &Options,
     output: Output,
 ) -> anyhow::Result<()> {
-    let (name, started) = (&options.name, async {
+    // Watched from before the start, so that no ending is missed.
+    let (name, mut events) = (&options.name, participant.watch().await?);
+    let present =
+        match events.message().await.map_err(|status| client.explain(status))?.and_then(|event| event.kind) {
+            Some(Kind::Snapshot(session)) => session.retrieval,
+            _ => None,
+        };
+    let mut started = std::pin::pin!(async {
         match &options.url {
-            Some(url) => Ok(Some(client.retrieve(&options.name, url, user, false).await?)),
-            None => client.show(&options.name).await.map(|session| session.retrieval),
+            Some(url) => client.retrieve(name, url, user, false).await.map(Some),
+            None => Ok(present),
         }
     });
-    // Watched from before the start, so that no ending is missed.
-    let (mut events, mut started) = (client.watch(name).await?, std::pin::pin!(started));
     // It must take up the new streams meanwhile, like any participant.
     let retrieval = loop {
         tokio::select! {

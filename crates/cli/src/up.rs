@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::Context;
-use talkburst_service::{CommonOptions, Process, listen};
+use talkburst_service::{CommonOptions, Process};
 use tokio::net::TcpListener;
 
 pub(crate) const DEFAULT_API: &str = "127.0.0.1:7400";
@@ -28,10 +28,9 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
-    options.common.start_logging();
-    let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
-    let api = listen("--api", api, options.common.insecure).await?;
-    let http = listen("--http", &options.http, options.common.insecure).await?;
+    let (process, stop) = (options.common.start()?, talkburst_service::stop_signal()?);
+    let api = options.common.listen("--api", api).await?;
+    let http = options.common.listen("--http", &options.http).await?;
     let (api_address, http_address) = (api.local_addr()?, http.local_addr()?);
     start(
         &process,
@@ -88,7 +87,14 @@ pub(crate) async fn start(
     talkburst_participating::start(&participating, peers, api, process).await?;
     if let Some(recorder) = recorder {
         // It stays out of the Participating Function's path, so it needs only the Controlling Function's methods.
-        talkburst_recorder::start(recorder, None, &controlling_address, listener, process).await?;
+        talkburst_recorder::start(
+            recorder,
+            None,
+            talkburst_recorder::own_client(&controlling_address, process)?,
+            listener,
+            process,
+        )
+        .await?;
     }
     process.ready().await;
     Ok(())
@@ -99,11 +105,16 @@ fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
     let store =
         if options.controlling.redis.is_some() { "Redis" } else { "memory; they end with this process" };
     let recordings = options.recorder.recordings.display();
-    let export = if api.to_string() == DEFAULT_API {
+    let mut export = if api.to_string() == DEFAULT_API {
         String::new()
     } else {
         format!("  export TALKBURST_API={api}\n")
     };
+    if let Some(folder) = options.common.credentials.as_deref().map(std::path::Path::display) {
+        export += &format!(
+            "  export TALKBURST_CA={folder}/ca.pem TALKBURST_TOKEN_FILE={folder}/administrator.token\n"
+        );
+    }
     format!(
         "Talkburst is up.
   API       {api}

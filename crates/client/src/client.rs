@@ -6,8 +6,11 @@ use talkburst_api::v1::{
     self, directory_client::DirectoryClient, participating_client::ParticipatingClient,
     recordings_client::RecordingsClient, sessions_client::SessionsClient,
 };
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Response, Status};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
+use tonic::{Code, Request, Response, Status};
 
 use crate::Error;
 
@@ -22,40 +25,72 @@ const KEEP_ALIVE: Duration = Duration::from_secs(10);
 #[derive(Clone, Debug)]
 pub struct Client {
     address: String,
-    channel: Channel,
+    channel: Transport,
+    has_tls: bool,
+}
+
+/// What the generated clients call over.
+pub type Transport = InterceptedService<Channel, Bearer>;
+
+/// Puts a client's token, if it has one, on each call.
+#[derive(Clone, Debug)]
+pub struct Bearer(Option<AsciiMetadataValue>);
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        self.0.clone().map(|value| request.metadata_mut().insert("authorization", value));
+        Ok(request)
+    }
 }
 
 impl Client {
-    /// A client of the API at `HOST:PORT`. It connects when first used, and again whenever it must.
+    /// A client of the API at `HOST:PORT`, where the server has no credentials. It connects when first used, and
+    /// again whenever it must.
     pub fn new(address: &str) -> Result<Self, Error> {
-        let endpoint = Endpoint::from_shared(format!("http://{}", address.trim_start_matches("http://")));
-        let endpoint = endpoint.ok().filter(|endpoint| endpoint.uri().port().is_some()).ok_or_else(|| {
-            Error::Unreachable {
-                address: address.to_owned(),
-                cause: "write the address as HOST:PORT".to_owned(),
-            }
-        })?;
-        let endpoint = endpoint.connect_timeout(Duration::from_secs(3)).http2_keep_alive_interval(KEEP_ALIVE);
-        Ok(Self { address: address.to_owned(), channel: endpoint.connect_lazy() })
+        Ok(Self { has_tls: false, ..Self::over(endpoint("http", address)?.connect_lazy(), address, None)? })
+    }
+
+    /// The same over TLS. The server's certificate must name `HOST`, and come from the authority in `ca`, which is PEM.
+    pub fn with_tls(address: &str, ca: &str, token: Option<&str>) -> Result<Self, Error> {
+        let endpoint = endpoint("https", address)?;
+        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
+        let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca)).domain_name(host);
+        let endpoint = endpoint
+            .tls_config(tls)
+            .map_err(|_| unusable(address, "the certificate to trust cannot be read"))?;
+        Self::over(endpoint.connect_lazy(), address, token)
+    }
+
+    /// A client over a channel of the caller's making. `address` appears in errors.
+    pub fn over(channel: Channel, address: &str, token: Option<&str>) -> Result<Self, Error> {
+        let value =
+            token.map(|token| AsciiMetadataValue::try_from(format!("Bearer {}", token.trim()))).transpose();
+        let mut value = value.map_err(|_| unusable(address, "the token is not one line of text"))?;
+        value.iter_mut().for_each(|value| value.set_sensitive(true));
+        Ok(Self {
+            address: address.to_owned(),
+            channel: InterceptedService::new(channel, Bearer(value)),
+            has_tls: true,
+        })
     }
 
     /// The generated client of the `Sessions` service, without retries.
-    pub fn sessions(&self) -> SessionsClient<Channel> {
+    pub fn sessions(&self) -> SessionsClient<Transport> {
         SessionsClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
     }
 
     /// The generated client of the `Directory` service, without retries.
-    pub fn directory(&self) -> DirectoryClient<Channel> {
+    pub fn directory(&self) -> DirectoryClient<Transport> {
         DirectoryClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)
     }
 
     /// The generated client of the `Participating` service, without retries.
-    pub fn participating(&self) -> ParticipatingClient<Channel> {
+    pub fn participating(&self) -> ParticipatingClient<Transport> {
         ParticipatingClient::new(self.channel.clone())
     }
 
     /// The generated client of the `Recordings` service, without retries.
-    pub fn recordings(&self) -> RecordingsClient<Channel> {
+    pub fn recordings(&self) -> RecordingsClient<Transport> {
         RecordingsClient::new(self.channel.clone())
     }
 
@@ -95,7 +130,12 @@ impl Client {
     pub fn explain(&self, status: Status) -> Error {
         // A status with a source was made on this side, by a broken connection.
         match std::iter::successors(std::error::Error::source(&status), |error| error.source()).last() {
-            Some(cause) => Error::Unreachable { address: self.address.clone(), cause: cause.to_string() },
+            // A server that wants TLS takes the connection, and then drops it.
+            Some(cause) if !self.has_tls && status.code() != Code::Unavailable => unusable(
+                &self.address,
+                &format!("{cause}; if it has credentials, its certificate is needed (--ca)"),
+            ),
+            Some(cause) => unusable(&self.address, &cause.to_string()),
             None if status.message().contains("grpc-status header missing") => Error::Unreachable {
                 address: self.address.clone(),
                 cause: "what answers there is not the gRPC API".to_owned(),
@@ -125,4 +165,16 @@ impl Client {
         let request = v1::WatchSessionRequest { name: name.to_owned(), ..Default::default() };
         self.call(request, |api, m| async move { api.sessions().watch_session(m).await }).await
     }
+}
+
+fn unusable(address: &str, cause: &str) -> Error {
+    Error::Unreachable { address: address.to_owned(), cause: cause.to_owned() }
+}
+
+fn endpoint(scheme: &str, address: &str) -> Result<Endpoint, Error> {
+    let endpoint =
+        Endpoint::from_shared(format!("{scheme}://{}", address.trim_start_matches(&format!("{scheme}://"))));
+    let endpoint = endpoint.ok().filter(|endpoint| endpoint.uri().port().is_some());
+    let endpoint = endpoint.ok_or_else(|| unusable(address, "write the address as HOST:PORT"))?;
+    Ok(endpoint.connect_timeout(Duration::from_secs(3)).http2_keep_alive_interval(KEEP_ALIVE))
 }

@@ -31,7 +31,7 @@ mod standby;
 mod talk;
 mod watch;
 
-pub use client::Client;
+pub use client::{Bearer, Client, Transport};
 pub use control::Command;
 pub use error::Error;
 pub use invitations::{Invitations, Ring};

@@ -109,6 +109,12 @@ fn is_locked(answer: &Description) -> bool {
 }
 
 impl OnDemand {
+    pub(crate) async fn watch(&self) -> Result<tonic::Streaming<v1::SessionEvent>, Error> {
+        let v1::LeaveSessionRequest { name, participant_id, session_id, .. } = self.stay.clone();
+        let request = v1::WatchSessionRequest { name, participant_id, session_id };
+        self.client.call(request, |api, m| async move { api.sessions().watch_session(m).await }).await
+    }
+
     /// Whether the session has this stream. Messages count only if they have a floor.
     pub(crate) fn has(&self, stream: StreamId) -> bool {
         self.news.borrow().streams().contains(&stream)

@@ -193,6 +193,17 @@ impl Participant {
         Ok(())
     }
 
+    /// A snapshot of its session, and then the events that concern it. Unlike [`Client::watch`](crate::Client::watch),
+    /// a user's token allows this.
+    pub async fn watch(&self) -> Result<tonic::Streaming<crate::v1::SessionEvent>, Error> {
+        match &self.signalling {
+            Signalling::OnDemand(stay) => stay.watch().await,
+            Signalling::PreEstablished(_) => {
+                Err(Error::Negotiation("a call over a Pre-established Session has no such stream".to_owned()))
+            }
+        }
+    }
+
     /// The next thing that happens. It is safe to cancel. Once the participant is out of the session, and all that
     /// arrived before has been returned, it fails with [`Error::Departed`].
     pub async fn next_event(&mut self) -> Result<Event, Error> {

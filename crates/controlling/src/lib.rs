@@ -47,9 +47,15 @@ pub async fn start(
     listener: TcpListener,
     process: &Process,
 ) -> anyhow::Result<()> {
-    let channel = talkburst_service::grpc::channel("--relay", relay)?;
+    let channel = process.channel("--relay", relay)?;
     let store = match &options.redis {
-        Some(url) => Store::redis(url).await?,
+        Some(url) => {
+            Store::redis(
+                url,
+                options.redis_ca.as_deref().map(talkburst_service::text::read).transpose()?.as_deref(),
+            )
+            .await?
+        }
         None => Store::memory(),
     };
     let address = options.tcp.unwrap_or(SocketAddr::new(listener.local_addr()?.ip(), 0));
@@ -63,7 +69,7 @@ pub async fn start(
         endings: Default::default(),
         acceptor,
         spools: messages::Spools::new(options)?,
-        emcs: emcs.map(retrieval::Emcs::new).transpose()?,
+        emcs: emcs.map(|address| retrieval::Emcs::new(address, process)).transpose()?,
         options: options.clone(),
     };
     let registry = Registry::load(shared, process).await?;
@@ -93,7 +99,7 @@ pub async fn start(
     process.spawn_until_stop(take_connections(registry.clone()));
     let routes = talkburst_api::routes(api::Api(registry));
     process.serve_grpc(
-        listener,
+        (listener, talkburst_service::grpc::Callers::Services),
         routes,
         talkburst_api::SERVICES,
         talkburst_api::v1::DESCRIPTORS,

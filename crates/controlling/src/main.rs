@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use talkburst_service::{CommonOptions, Process, listen};
+use talkburst_service::CommonOptions;
 
 /// Talkburst's Controlling Function: owns sessions, floors and queues
 #[derive(clap::Parser)]
@@ -28,10 +28,9 @@ struct Arguments {
 
 fn main() -> ExitCode {
     talkburst_service::main(async |Arguments { listen: address, http, relay, emcs, controlling, common }| {
-        common.start_logging();
-        let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
-        let listener = listen("--listen", &address, common.insecure).await?;
-        let probes = listen("--http", &http, common.insecure).await?;
+        let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
+        let listener = common.listen("--listen", &address).await?;
+        let probes = common.listen("--http", &http).await?;
         talkburst_controlling::start(&controlling, &relay, emcs.as_deref(), listener, &process).await?;
         process.serve_http(probes);
         tracing::info!(address, http, relay, "controlling started");

@@ -46,7 +46,7 @@ impl Owned {
         // Read under the lock, so that an edit of the directory either precedes this join or finds its participant.
         let (directory, invitations) = (&self.shared.directory, &self.shared.invitations);
         if !join.crisis {
-            join.rights = self.rights(&join.user)?;
+            join.rights = self.rights(&join.user, join.confined)?;
         }
         if join.poc_box {
             self.check_poc_box(&join)?;
@@ -86,6 +86,19 @@ impl Owned {
             self.summons.answered();
         }
         Ok(v1::Negotiation { unreachable, ..self.answer(id).await? })
+    }
+
+    /// A user's token opens a session of no group only to one who has made it, is invited to it, or is in it.
+    pub(crate) fn check_belonging(&self, user: &str) -> Result<(), Status> {
+        let is_own =
+            self.creator.as_deref() == Some(user) || self.read(|session| session.find(user).is_some());
+        if is_own || self.shared.invitations.stands(self.lease.id.0, user) {
+            return Ok(());
+        }
+        Err(Status::permission_denied(format!(
+            "{:?} is no group of {user}'s, and has not invited it",
+            self.lease.name
+        )))
     }
 
     /// A bad offer must not cost a user its present stay, so the relay sees its addresses first.
@@ -150,7 +163,7 @@ impl Owned {
         for participant in
             concerned.iter().filter(|participant| !participant.crisis && participant.user != EMCS)
         {
-            match self.rights(&participant.user) {
+            match self.rights(&participant.user, participant.confined) {
                 _ if self.read(Session::is_releasing) => break,
                 Ok(rights) if rights == participant.rights => {}
                 Ok(rights) => {

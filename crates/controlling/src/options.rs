@@ -10,9 +10,13 @@ use talkburst_service::config::{size, time};
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "controlling")]
 pub struct Options {
-    /// Keep sessions, users and groups in this Redis, so that they outlive the process [default: in memory]
+    /// Keep sessions, users and groups in this Redis, so that they outlive the process: redis://[:PASSWORD@]HOST:PORT,
+    /// redis+sentinel://HOST:PORT,.../NAME or redis+cluster://HOST:PORT,...; rediss for TLS [default: in memory]
     #[arg(long, env = "TALKBURST_REDIS", value_name = "URL", hide_env_values = true)]
     pub redis: Option<String>,
+    /// A PEM file of the certificates to trust for rediss [default: the system's]
+    #[arg(long, env = "TALKBURST_REDIS_CA", value_name = "FILE")]
+    pub redis_ca: Option<PathBuf>,
     /// A TOML file of users and groups to put in the directory at start
     #[arg(long, env = "TALKBURST_DIRECTORY", value_name = "FILE")]
     pub directory: Option<PathBuf>,

@@ -42,6 +42,8 @@ pub(crate) struct Shared {
 
 pub(crate) struct Owned {
     pub(crate) lease: Lease,
+    /// As in its record, to be read without the lock.
+    pub(crate) creator: Option<String>,
     pub(crate) shared: Arc<Shared>,
     /// Held for the whole of a change of membership, and of the release. Floor control never waits for it.
     pub(crate) changing: tokio::sync::Mutex<()>,
@@ -74,6 +76,7 @@ impl Owned {
         let mail = Mail::new(&session, shared.options.message_timeout);
         Self {
             lease,
+            creator: session.record().creator.clone(),
             whole_at: AtomicU64::new(shared.store.disruptions()),
             shared,
             changing: tokio::sync::Mutex::default(),

@@ -71,7 +71,7 @@ impl Owned {
     }
 
     /// What a user, or the recorder, may do here.
-    pub(crate) fn rights(&self, user: &str) -> Result<Rights, Status> {
+    pub(crate) fn rights(&self, user: &str, confined: bool) -> Result<Rights, Status> {
         match user {
             RECORDER if self.is_recorded() => {
                 Ok(Rights { max_priority: Some(Priority::ReceiveOnly), roles: Some(Vec::new()) })
@@ -79,7 +79,10 @@ impl Owned {
             RECORDER => {
                 Err(Status::failed_precondition(format!("{:?} is not to be recorded", self.lease.name)))
             }
-            user => self.shared.directory.rights(&self.lease.name, user),
+            user => self.shared.directory.rights(&self.lease.name, user).map(|rights| Rights {
+                max_priority: rights.max_priority.or(confined.then_some(Priority::Normal)),
+                ..rights
+            }),
         }
     }
 

@@ -17,6 +17,8 @@ use tonic::Status;
 use crate::owned::{Owned, STORE_RETRY, Shared, store_status};
 
 const MAX_SESSIONS: usize = 100_000;
+/// The most that one user's token may have created.
+const MAX_OWN_SESSIONS: usize = 64;
 
 pub(crate) struct Registry {
     pub(crate) shared: Arc<Shared>,
@@ -184,9 +186,24 @@ impl Registry {
         self: &Arc<Self>,
         name: &str,
         settings: Settings,
+        creator: Option<String>,
     ) -> Result<(Arc<Owned>, bool), Status> {
         let _naming = self.naming.lock().await;
         let present = self.sessions.read().by_name.get(name).cloned();
+        if let Some(creator) = creator.as_deref().filter(|_| present.is_none()) {
+            let own = self
+                .sessions
+                .read()
+                .by_id
+                .values()
+                .filter(|owned| owned.creator.as_deref() == Some(creator))
+                .count();
+            if own >= MAX_OWN_SESSIONS {
+                return Err(Status::resource_exhausted(format!(
+                    "{creator} has made {MAX_OWN_SESSIONS} sessions that are still there"
+                )));
+            }
+        }
         match present {
             Some(present) if present.read(Session::is_releasing) => self.forget(&present).await?,
             Some(present) => return Ok((present, false)),
@@ -197,7 +214,8 @@ impl Registry {
             }
             None => {}
         }
-        let record = SessionRecord::new(name.to_owned(), settings, rand::random(), Time::now());
+        let mut record = SessionRecord::new(name.to_owned(), settings, rand::random(), Time::now());
+        record.creator = creator;
         let lease = Lease::first(&record);
         let snapshot = Snapshot { record, participants: Vec::new(), floors: BTreeMap::new() };
         if self.shared.store.insert(&lease, &snapshot).await.map_err(store_status)? {

@@ -9,7 +9,7 @@ use talkburst_machines::controlling::{
     EMCS, Playback, RETRIEVAL_PAYLOAD_TYPE, Retrieval, RetrievalEnd, Session,
 };
 use talkburst_machines::{ParticipantId, Time};
-use talkburst_service::grpc;
+use talkburst_service::{Process, grpc};
 use talkburst_wire::Ssrc;
 use talkburst_wire::rtsp::{self, Url};
 use talkburst_wire::sdp::StreamId;
@@ -59,8 +59,8 @@ struct Call {
 }
 
 impl Emcs {
-    pub(crate) fn new(address: &str) -> anyhow::Result<Self> {
-        Ok(Self { address: address.to_owned(), channel: grpc::channel("--emcs", address)? })
+    pub(crate) fn new(address: &str, process: &Process) -> anyhow::Result<Self> {
+        Ok(Self { address: address.to_owned(), channel: process.channel("--emcs", address)? })
     }
 
     pub(crate) fn client(&self) -> EmcsClient<Channel> {
@@ -127,19 +127,25 @@ impl Owned {
         {}
     }
 
+    pub(crate) fn check_retriever(&self, user: &str) -> Result<(), Status> {
+        match self
+            .read(|session| Some(session.may_retrieve(session.find(user)?)))
+            .ok_or_else(|| self.not_here(user))?
+        {
+            true => Ok(()),
+            false => {
+                Err(Status::permission_denied(format!("{user} may not send to everyone in this session")))
+            }
+        }
+    }
+
     pub(crate) async fn start_retrieval(
         self: Arc<Self>,
         request: v1::StartRetrievalRequest,
     ) -> Result<v1::Retrieval, Status> {
         let url = check::url(&request.url)?;
         if !request.user.is_empty() {
-            let may = self.read(|session| Some(session.may_retrieve(session.find(&request.user)?)));
-            if !may.ok_or_else(|| self.not_here(&request.user))? {
-                return Err(Status::permission_denied(format!(
-                    "{} may not send to everyone in this session",
-                    request.user
-                )));
-            }
+            self.check_retriever(&request.user)?;
         }
         let requester = self.read(|session| Some(session.find(&request.user)?.id));
         let mut slot = self.player.lock().await;

@@ -34,6 +34,24 @@ pub(crate) fn session<'a>(
     }
 }
 
+/// Less all that names other participants, who may be private.
+pub(crate) fn without_others(session: v1::Session) -> v1::Session {
+    let (floors, initiator, dispatcher, moderator) = Default::default();
+    v1::Session { floors, initiator, dispatcher, moderator, ..session }
+}
+
+/// The same for an event of one participant's stream.
+pub(crate) fn for_a_user(event: v1::SessionEvent) -> v1::SessionEvent {
+    let kind = event.kind.map(|kind| match kind {
+        session_event::Kind::Snapshot(session) => session_event::Kind::Snapshot(without_others(session)),
+        session_event::Kind::RoleChanged(changed) => {
+            session_event::Kind::RoleChanged(session_event::RoleChanged { user: String::new(), ..changed })
+        }
+        kind => kind,
+    });
+    v1::SessionEvent { kind, ..event }
+}
+
 pub(crate) fn add_quality(session: &mut v1::Session, quality: &Quality) {
     let flow = |flow: Flow| v1::Flow {
         packets_lost: flow.lost,

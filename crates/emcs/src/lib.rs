@@ -53,7 +53,7 @@ impl Default for Options {
 pub fn start(options: &Options, listener: TcpListener, process: &Process) -> anyhow::Result<()> {
     let service = emcs_server::EmcsServer::new(api::Api::new(dial::Dialer::new(options)?, process));
     process.serve_grpc(
-        listener,
+        (listener, talkburst_service::grpc::Callers::Services),
         Routes::new(service),
         &[emcs_server::SERVICE_NAME],
         internal::DESCRIPTORS,

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use talkburst_service::{CommonOptions, Process, listen};
+use talkburst_service::CommonOptions;
 
 /// Talkburst's EMCS service: pulls stored media and cameras from content servers, and feeds the relay
 #[derive(clap::Parser)]
@@ -22,10 +22,9 @@ struct Arguments {
 
 fn main() -> ExitCode {
     talkburst_service::main(async |Arguments { listen: address, http, emcs, common }| {
-        common.start_logging();
-        let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
-        let listener = listen("--listen", &address, common.insecure).await?;
-        let probes = listen("--http", &http, common.insecure).await?;
+        let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
+        let listener = common.listen("--listen", &address).await?;
+        let probes = common.listen("--http", &http).await?;
         talkburst_emcs::start(&emcs, listener, &process)?;
         process.serve_http(probes);
         tracing::info!(address, http, "emcs started");

@@ -12,6 +12,7 @@ use talkburst_service::grpc::Replies;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
+use crate::access::{Confined, Gate};
 use crate::hub::{Hub, Locked};
 use crate::upstream::Upstream;
 
@@ -19,6 +20,7 @@ type Reply<T> = Result<Response<T>, Status>;
 
 #[derive(Clone)]
 pub(crate) struct Api {
+    pub(crate) gate: Arc<Gate>,
     pub(crate) controlling: Upstream,
     pub(crate) recorder: Option<Upstream>,
     pub(crate) hub: Option<Arc<Hub>>,
@@ -54,10 +56,15 @@ impl Api {
         (user, request): (String, Request<M>),
         change: impl FnOnce(Locked, M) -> F + Send + 'static,
     ) -> Reply<T> {
-        let run = async |message| {
+        let is_confined = request.extensions().get::<Confined>().is_some();
+        let run = async |request: Request<M>| {
             check::user(&user)?;
             let (hub, user) = (self.hub()?.clone(), user.clone());
-            let task = tokio::spawn(async move { change(hub.subscriber(&user).await?, message).await });
+            let task = tokio::spawn(async move {
+                let mut subscriber = hub.subscriber(&user).await?;
+                subscriber.is_confined |= is_confined;
+                change(subscriber, request.into_inner()).await
+            });
             task.await.map_err(|error| Status::internal(error.to_string()))?.map(Response::new)
         };
         self.controlling.forward(method, request, run).await
@@ -120,6 +127,7 @@ macro_rules! forward {
         #[tonic::async_trait]
         impl $service for Api {
             $(async fn $method(&self, request: Request<v1::$request>) -> Reply<v1::$reply> {
+                let request = self.gate.admit(request)?;
                 let mut client = self.$upstream()?.$client();
                 self.$upstream()?.forward(stringify!($method), request, |message| client.$method(message)).await
             })*
@@ -127,13 +135,14 @@ macro_rules! forward {
             $(type $stream = Replies<v1::$item>;
 
             async fn $streaming(&self, request: Request<v1::$start>) -> Reply<Self::$stream> {
+                let request = self.gate.admit(request)?;
                 let (upstream, mut client) = (self.$upstream()?, self.$upstream()?.$client());
                 let response = upstream.forward(stringify!($streaming), request, |message| client.$streaming(message));
                 Ok(response.await?.map(|replies| upstream.relay_stream(replies)))
             })*
 
             $(async fn $own(&self, request: Request<v1::$asked>) -> Reply<v1::$answer> {
-                self.$handler(request).await
+                self.$handler(self.gate.admit(request)?).await
             })*
         }
     };
@@ -182,7 +191,7 @@ macro_rules! for_one_user {
         #[tonic::async_trait]
         impl Participating for Api {
             $(async fn $method(&self, request: Request<v1::$request>) -> Reply<v1::$reply> {
-                let request = (request.get_ref().user.clone(), request);
+                let request = (request.get_ref().user.clone(), self.gate.admit(request)?);
                 self.change(stringify!($method), request, |mut user, m| async move { user.$method(m).await }).await
             })*
 
@@ -192,7 +201,7 @@ macro_rules! for_one_user {
                 &self,
                 request: Request<v1::WatchPreEstablishedRequest>,
             ) -> Reply<Self::WatchPreEstablishedStream> {
-                let (request, process) = ((request.get_ref().user.clone(), request), &self.hub()?.process);
+                let (request, process) = ((request.get_ref().user.clone(), self.gate.admit(request)?), &self.hub()?.process);
                 let events = self.change("watch_pre_established", request, |mut user, m| async move { user.watch(m.id) });
                 Ok(events.await?.map(|events| process.until_stop(ReceiverStream::new(events))))
             }

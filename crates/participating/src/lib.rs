@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod access;
 mod api;
 mod hub;
 mod splice;
@@ -85,7 +86,7 @@ pub async fn start(
     let mut hub = None;
     if let Some(address) = peers.relay {
         let (channel, attached) =
-            (grpc::channel("--relay", address)?, process.requires("the Participating Function's relay"));
+            (process.channel("--relay", address)?, process.requires("the Participating Function's relay"));
         let tcp = options.tcp_relay.unwrap_or(SocketAddr::new(listener.local_addr()?.ip(), 0));
         let acceptor = talkburst_tcp::Acceptor::bind(tcp).await;
         let splices =
@@ -94,9 +95,9 @@ pub async fn start(
         let hub = hub.insert(Hub::new(options.clone(), controlling.clone(), address, splices, process));
         process.spawn_until_stop(talkburst_service::relay::keep_attached(hub.clone(), channel, attached));
     }
-    let api = Api { controlling, recorder, hub };
+    let api = Api { gate: access::Gate::new(process.tokens()?).into(), controlling, recorder, hub };
     let routes = talkburst_api::routes(api.clone())
         .add_service(ParticipatingServer::new(api.clone()))
         .add_service(RecordingsServer::new(api));
-    process.serve_grpc(listener, routes, SERVICES, v1::DESCRIPTORS, &[&healthy])
+    process.serve_grpc((listener, grpc::Callers::Public), routes, SERVICES, v1::DESCRIPTORS, &[&healthy])
 }

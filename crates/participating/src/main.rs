@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use talkburst_service::{CommonOptions, Process, listen};
+use talkburst_service::CommonOptions;
 
 /// Talkburst's Participating Function: serves the public API, and Pre-established and Simultaneous Sessions
 #[derive(clap::Parser)]
@@ -32,10 +32,9 @@ struct Arguments {
 fn main() -> ExitCode {
     talkburst_service::main(
         async |Arguments { api, http, controlling, relay, recorder, participating, common }| {
-            common.start_logging();
-            let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
-            let listener = listen("--api", &api, common.insecure).await?;
-            let probes = listen("--http", &http, common.insecure).await?;
+            let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
+            let listener = common.listen("--api", &api).await?;
+            let probes = common.listen("--http", &http).await?;
             let peers = talkburst_participating::Peers {
                 controlling: &controlling,
                 relay: relay.as_deref(),

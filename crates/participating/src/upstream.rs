@@ -16,6 +16,8 @@ use tonic::{Request, Response, Status, Streaming};
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
+use crate::access::Confined;
+
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// A little more than the Controlling Function allows itself.
 const CALL_TIME: Duration = Duration::from_secs(11);
@@ -36,19 +38,21 @@ impl Upstream {
             .with_unit("s")
             .with_boundaries(vec![0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])
             .build();
-        let channel = grpc::channel(flag, address)?;
+        let channel = process.channel(flag, address)?;
         Ok(Self { name: format!("{what} at {address}").into(), channel, process: process.clone(), durations })
     }
 
-    /// Makes `call` with the caller's message, and none of its metadata.
+    /// Makes `call` with the caller's message, and none of its metadata but whom it is confined to.
     pub(crate) async fn forward<M, T, F: Future<Output = Result<Response<T>, Status>>>(
         &self,
         method: &'static str,
         request: Request<M>,
-        call: impl FnOnce(M) -> F,
+        call: impl FnOnce(Request<M>) -> F,
     ) -> Result<Response<T>, Status> {
         let (allowed, started) = (grpc::time_allowed(&request), Instant::now());
-        let answered = async { call(request.into_inner()).await.map_err(|status| self.explain(status)) };
+        let (_, extensions, message) = request.into_parts();
+        let request = grpc::confined(message, extensions.get::<Confined>().map(|user| user.0.as_str()));
+        let answered = async { call(request).await.map_err(|status| self.explain(status)) };
         let result = grpc::within(allowed, answered).await;
         let code = result.as_ref().map_or_else(Status::code, |_| tonic::Code::Ok);
         let labels = [KeyValue::new("method", method), KeyValue::new("status", format!("{code:?}"))];

@@ -8,7 +8,7 @@ use talkburst_api::v1::{self, recordings_server::Recordings};
 use talkburst_api::{check, to_duration};
 use talkburst_client::{Client, Clip, Error, FloorRequest, JoinOptions, Message, Participant, Progress};
 use talkburst_service::Process;
-use talkburst_service::grpc::Replies;
+use talkburst_service::grpc::{self, Replies};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Response, Status};
@@ -67,10 +67,14 @@ impl Api {
         Self { shelf, client, process: process.clone(), transfers: Semaphore::new(MAX_TRANSFERS).into() }
     }
 
-    fn begin(&self, id: &str) -> Result<(Entry, OwnedSemaphorePermit), Status> {
+    /// With a `mailbox`, only what the box took for that user is found.
+    fn begin(&self, id: &str, mailbox: Option<String>) -> Result<(Entry, OwnedSemaphorePermit), Status> {
         let entry = self
             .shelf
             .get(id)
+            .filter(|entry| {
+                mailbox.is_none_or(|mailbox| !mailbox.is_empty() && mailbox == entry.sidecar.mailbox)
+            })
             .ok_or_else(|| Status::not_found(format!("there is no recording {id:.64?}")))?;
         if entry.sidecar.state != State::Open && entry.path.try_exists().is_ok_and(|exists| !exists) {
             drop(self.shelf.delete(&entry));
@@ -92,18 +96,31 @@ impl Recordings for Api {
         &self,
         request: Request<v1::ListRecordingsRequest>,
     ) -> Reply<v1::ListRecordingsResponse> {
-        let request = request.into_inner();
+        let (user, mut request) = (grpc::confinement(&request), request.into_inner());
+        if let Some(user) = &user {
+            if user.is_empty() || ![user.as_str(), ""].contains(&request.mailbox.as_str()) {
+                return Err(Status::permission_denied(format!("{user} may list only its own recordings")));
+            }
+            request.mailbox.clone_from(user);
+        }
         let size = if request.page_size == 0 { PAGE.0 } else { request.page_size.min(PAGE.1) };
         let page = self.shelf.list(&request, size as usize);
-        page.map(Response::new)
-            .ok_or_else(|| Status::invalid_argument("page_token is not from an earlier page"))
+        // The problem may name another's session.
+        page.map(|page| {
+            Response::new(v1::ListRecordingsResponse {
+                problem: if user.is_some() { String::new() } else { page.problem },
+                ..page
+            })
+        })
+        .ok_or_else(|| Status::invalid_argument("page_token is not from an earlier page"))
     }
 
     async fn fetch_recording(
         &self,
         request: Request<v1::FetchRecordingRequest>,
     ) -> Reply<Self::FetchRecordingStream> {
-        let ((entry, permit), (chunks, replies)) = (self.begin(&request.get_ref().id)?, mpsc::channel(2));
+        let ((entry, permit), (chunks, replies)) =
+            (self.begin(&request.get_ref().id, grpc::confinement(&request))?, mpsc::channel(2));
         tokio::task::spawn_blocking(move || {
             let (_permit, mut recording) = (permit, Some(entry.message()));
             let sent = std::fs::File::open(&entry.path).and_then(|file| {
@@ -134,7 +151,7 @@ impl Recordings for Api {
     ) -> Reply<Self::ReplayRecordingStream> {
         let v1::ReplayRecordingRequest { id, name, user, nick_name } = request.into_inner();
         check::user(&user)?;
-        let (entry, permit) = self.begin(&id)?;
+        let (entry, permit) = self.begin(&id, None)?;
         let stored = blocking(move || Stored::open(&entry)).await?.map_err(status)?;
         // Joining would displace it.
         match self.client.show(&name).await {

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use talkburst_service::{CommonOptions, Process, listen};
+use talkburst_service::CommonOptions;
 
 /// Talkburst's PoC Box: answers for absent users, and records sessions
 #[derive(clap::Parser)]
@@ -21,18 +21,23 @@ struct Arguments {
     #[arg(long, env = "TALKBURST_UE", value_name = "URI")]
     ue: Option<String>,
     #[command(flatten)]
+    access: talkburst_service::credentials::Access,
+    #[command(flatten)]
     recorder: talkburst_recorder::Options,
     #[command(flatten)]
     common: CommonOptions,
 }
 
 fn main() -> ExitCode {
-    talkburst_service::main(async |Arguments { listen: address, http, api, ue, recorder, common }| {
-        common.start_logging();
-        let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
-        let listener = listen("--listen", &address, common.insecure).await?;
-        let probes = listen("--http", &http, common.insecure).await?;
-        talkburst_recorder::start(&recorder, ue.as_deref(), &api, listener, &process).await?;
+    talkburst_service::main(async |Arguments { listen: address, http, api, ue, access, recorder, common }| {
+        let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
+        let listener = common.listen("--listen", &address).await?;
+        let probes = common.listen("--http", &http).await?;
+        let client = match access.read()? {
+            Some((ca, token)) => talkburst_client::Client::with_tls(&api, &ca, token.as_deref())?,
+            None => talkburst_recorder::own_client(&api, &process)?,
+        };
+        talkburst_recorder::start(&recorder, ue.as_deref(), client, listener, &process).await?;
         process.serve_http(probes);
         tracing::info!(address, http, api, "recorder started");
         process.run_until(stop).await

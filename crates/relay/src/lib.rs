@@ -46,7 +46,7 @@ pub fn start(options: &Options, listener: TcpListener, process: &Process) -> any
     let service = RelayServer::new(link::Links::new(options.media_ip, handles, process.clone()))
         .max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE);
     process.serve_grpc(
-        listener,
+        (listener, talkburst_service::grpc::Callers::Services),
         Routes::new(service),
         &[SERVICE_NAME],
         talkburst_api::internal::DESCRIPTORS,

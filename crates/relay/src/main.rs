@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use talkburst_service::{CommonOptions, Process, listen};
+use talkburst_service::CommonOptions;
 
 /// Talkburst's relay: forwards RTP and floor messages
 #[derive(clap::Parser)]
@@ -22,10 +22,9 @@ struct Arguments {
 
 fn main() -> ExitCode {
     talkburst_service::main(async |Arguments { listen: address, http, relay, common }| {
-        common.start_logging();
-        let (process, stop) = (Process::new()?, talkburst_service::stop_signal()?);
-        let listener = listen("--listen", &address, common.insecure).await?;
-        process.serve_http(listen("--http", &http, common.insecure).await?);
+        let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
+        let listener = common.listen("--listen", &address).await?;
+        process.serve_http(common.listen("--http", &http).await?);
         talkburst_relay::start(&relay, listener, &process)?;
         tracing::info!(address, http, media_ip = %relay.media_ip, ports = %relay.media_ports, "relay started");
         process.run_until(stop).await

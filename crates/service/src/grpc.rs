@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Context;
 use futures_util::{Stream, StreamExt};
 use tokio::net::TcpListener;
+use tonic::metadata::MetadataValue;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Endpoint, Server};
@@ -21,6 +22,18 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// The most calls and streams under way on one connection.
 const MAX_STREAMS: u32 = 100_000;
 
+/// Between services, names the user whom a call is confined to.
+const USER_HEADER: &str = "talkburst-user-bin";
+
+/// Whom a server is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Callers {
+    /// Other services. With credentials they must show their certificate, and are then trusted.
+    Services,
+    /// Anyone. The routes check tokens.
+    Public,
+}
+
 /// What a streaming call returns.
 pub type Replies<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 
@@ -30,7 +43,7 @@ impl Process {
     /// Health depends on `needs` alone, since a service in the same process may be waiting for this one's.
     pub fn serve_grpc(
         &self,
-        listener: TcpListener,
+        (listener, callers): (TcpListener, Callers),
         routes: Routes,
         names: &'static [&'static str],
         descriptors: &'static [u8],
@@ -58,7 +71,13 @@ impl Process {
             .add_service(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?);
-        let server = Server::builder()
+        let mut server = Server::builder();
+        if let Some(credentials) = &self.credentials {
+            let tls = server.tls_config(credentials.server(callers == Callers::Public));
+            server =
+                tls.with_context(|| format!("cannot use --credentials {}", credentials.folder.display()))?;
+        }
+        let server = server
             .http2_keepalive_interval(Some(KEEP_ALIVE))
             .http2_keepalive_timeout(Some(KEEP_ALIVE))
             .max_concurrent_streams(MAX_STREAMS)
@@ -80,19 +99,38 @@ impl Process {
             async move { stop.is_cancelled().then(|| Err(Status::unavailable("the server is stopping"))) };
         Box::pin(replies.chain(futures_util::stream::once(farewell).filter_map(std::future::ready)))
     }
+
+    /// A connection to the service at `address`, which came from `flag`. It is made when first used, and remade.
+    pub fn channel(&self, flag: &str, address: &str) -> anyhow::Result<Channel> {
+        let scheme = if self.credentials.is_some() { "https" } else { "http" };
+        let mut endpoint =
+            Endpoint::from_shared(format!("{scheme}://{}", address.trim_start_matches("http://")))
+                .ok()
+                .filter(|endpoint| endpoint.uri().port().is_some())
+                .with_context(|| format!("{flag} {address:?} is not an address such as 127.0.0.1:7410"))?;
+        if let Some(credentials) = &self.credentials {
+            let tls = endpoint.tls_config(credentials.client());
+            endpoint =
+                tls.with_context(|| format!("cannot use --credentials {}", credentials.folder.display()))?;
+        }
+        let endpoint = endpoint.connect_timeout(Duration::from_secs(2));
+        Ok(endpoint.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE).connect_lazy())
+    }
 }
 
-/// A connection to the service at `address`, which came from `flag`. It is made when first used, and remade.
-pub fn channel(flag: &str, address: &str) -> anyhow::Result<Channel> {
-    let endpoint = Endpoint::from_shared(format!("http://{}", address.trim_start_matches("http://")))
-        .ok()
-        .filter(|endpoint| endpoint.uri().port().is_some())
-        .with_context(|| format!("{flag} {address:?} is not an address such as 127.0.0.1:7410"))?;
-    Ok(endpoint
-        .connect_timeout(Duration::from_secs(2))
-        .http2_keep_alive_interval(KEEP_ALIVE)
-        .keep_alive_timeout(KEEP_ALIVE)
-        .connect_lazy())
+/// A request to another service, on behalf of a caller who may act only as this user, if any.
+pub fn confined<M>(message: M, user: Option<&str>) -> Request<M> {
+    let mut request = Request::new(message);
+    user.map(|user| {
+        request.metadata_mut().insert_bin(USER_HEADER, MetadataValue::from_bytes(user.as_bytes()))
+    });
+    request
+}
+
+/// The user whom such a request is confined to.
+pub fn confinement<M>(request: &Request<M>) -> Option<String> {
+    let user = request.metadata().get_bin(USER_HEADER)?.to_bytes().unwrap_or_default();
+    Some(String::from_utf8_lossy(&user).into_owned())
 }
 
 /// How long to work on a request.

@@ -3,10 +3,11 @@
 #![forbid(unsafe_code)]
 
 pub mod config;
+pub mod credentials;
 pub mod grpc;
 mod http;
 mod process;
 pub mod relay;
 pub mod text;
 
-pub use process::{CommonOptions, Process, Readiness, listen, main, stop_signal};
+pub use process::{CommonOptions, Process, Readiness, main, stop_signal};

@@ -16,6 +16,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing_subscriber::EnvFilter;
 
+use crate::credentials::{Credentials, Tokens};
+
 /// How long tasks get to finish after a stop signal.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
 
@@ -25,21 +27,47 @@ pub struct CommonOptions {
     /// A TOML file whose keys are these flags. Flags override the environment, which overrides the file
     #[arg(long, env = "TALKBURST_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// Allow listening beyond loopback, although the API has no authentication
+    /// The folder that `talkburst credentials init` has made. Services then use mutual TLS, and the API TLS and tokens
+    #[arg(long, env = "TALKBURST_CREDENTIALS", value_name = "DIR")]
+    pub credentials: Option<PathBuf>,
+    /// Allow listening beyond loopback without --credentials
     #[arg(long, env = "TALKBURST_INSECURE", value_parser = clap::builder::FalseyValueParser::new())]
     pub insecure: bool,
     /// What to log: error, warn, info or debug
     #[arg(long, env = "TALKBURST_LOG", value_name = "LEVEL", default_value = "info")]
     #[arg(value_parser = ["error", "warn", "info", "debug"])]
     pub log: String,
+    /// Log a JSON object on each line
+    #[arg(long, env = "TALKBURST_LOG_JSON", value_parser = clap::builder::FalseyValueParser::new())]
+    pub log_json: bool,
 }
 
 impl CommonOptions {
-    /// Sends the log to standard error.
-    pub fn start_logging(&self) {
+    /// Sends the log to standard error, and makes the process.
+    pub fn start(&self) -> anyhow::Result<Process> {
         let filter = EnvFilter::new(format!("error,talkburst={}", self.log));
-        let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
-        log.with_ansi(std::io::stderr().is_terminal()).with_target(false).init();
+        let log =
+            tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+        if self.log_json {
+            log.json().flatten_event(true).init();
+        } else {
+            log.with_ansi(std::io::stderr().is_terminal()).init();
+        }
+        let credentials = self.credentials.as_deref().map(Credentials::load).transpose()?;
+        Ok(Process { credentials: credentials.map(Arc::new), ..Process::new()? })
+    }
+
+    /// Listens on `address`, which came from `flag`.
+    pub async fn listen(&self, flag: &str, address: &str) -> anyhow::Result<TcpListener> {
+        let resolved = tokio::net::lookup_host(address.trim_start_matches("http://")).await;
+        let socket = (resolved.ok().and_then(|mut found| found.next()))
+            .with_context(|| format!("{flag} {address:?} is not an address such as 127.0.0.1:7400"))?;
+        if !socket.ip().is_loopback() && !self.insecure && self.credentials.is_none() {
+            bail!(
+                "{flag} {address} is beyond loopback, and callers are not authenticated; give --credentials, or add --insecure"
+            );
+        }
+        TcpListener::bind(socket).await.with_context(|| format!("cannot listen on {socket} ({flag})"))
     }
 }
 
@@ -61,19 +89,6 @@ pub fn main<T: clap::Parser>(run: impl AsyncFnOnce(T) -> anyhow::Result<()>) -> 
     }
     eprintln!("error: {error:#}");
     ExitCode::FAILURE
-}
-
-/// Listens on `address`, which came from `flag`. Nothing is authenticated, so beyond loopback takes `insecure`.
-pub async fn listen(flag: &str, address: &str, insecure: bool) -> anyhow::Result<TcpListener> {
-    let resolved = tokio::net::lookup_host(address.trim_start_matches("http://")).await;
-    let socket = (resolved.ok().and_then(|mut found| found.next()))
-        .with_context(|| format!("{flag} {address:?} is not an address such as 127.0.0.1:7400"))?;
-    if !socket.ip().is_loopback() && !insecure {
-        bail!(
-            "{flag} {address} is beyond loopback, and callers are not authenticated; add --insecure to allow it"
-        );
-    }
-    TcpListener::bind(socket).await.with_context(|| format!("cannot listen on {socket} ({flag})"))
 }
 
 /// Completes on SIGINT or SIGTERM. Both are caught from the moment of this call.
@@ -104,6 +119,7 @@ pub struct Process {
     pub(crate) waiting: watch::Sender<Vec<&'static str>>,
     pub(crate) registry: prometheus::Registry,
     meters: SdkMeterProvider,
+    pub(crate) credentials: Option<Arc<Credentials>>,
 }
 
 /// One condition of the process's readiness.
@@ -136,8 +152,14 @@ impl Process {
             failure: Arc::default(),
             waiting: watch::Sender::default(),
             registry,
+            credentials: None,
             meters: SdkMeterProvider::builder().with_reader(exporter).build(),
         })
+    }
+
+    /// The deployment's tokens, if it has credentials.
+    pub fn tokens(&self) -> anyhow::Result<Option<Tokens>> {
+        self.credentials.as_ref().map(|credentials| Tokens::load(&credentials.folder)).transpose()
     }
 
     /// For metrics that `/metrics` shows.

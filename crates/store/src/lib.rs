@@ -87,9 +87,10 @@ impl Store {
         Self(Arc::new(memory::Memory::default()))
     }
 
-    /// Connects to Redis. The connection mends itself afterwards.
-    pub async fn redis(url: &str) -> Result<Self, Error> {
-        Ok(Self(Arc::new(redis::Redis::connect(url).await?)))
+    /// Connects to Redis, trusting the PEM certificates in `ca` if there are any. The connection mends itself
+    /// afterwards.
+    pub async fn redis(url: &str, ca: Option<&str>) -> Result<Self, Error> {
+        Ok(Self(Arc::new(redis::Redis::connect(url, ca).await?)))
     }
 
     /// Fails if the store cannot be reached.

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, TcpStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use talkburst_client::{Client, v1};
@@ -15,17 +15,23 @@ pub const QUIET: &str = "--idle-repeats 0 --timer t1=6s --timer t8=60s --timer t
 
 pub struct Redis {
     pub url: String,
-    address: String,
+    pub address: String,
+    lines: String,
     process: Option<Running>,
     folder: TempDir,
 }
 
 impl Redis {
     pub fn start() -> Self {
-        let address = free_address(own_ip());
+        Self::configured(free_address(own_ip()), "")
+    }
+
+    /// With these further lines in its configuration file. One that starts with `sentinel` makes it a Sentinel.
+    pub fn configured(address: String, lines: &str) -> Self {
         let mut redis = Self {
             url: format!("redis://{address}"),
             address,
+            lines: lines.to_owned(),
             process: None,
             folder: TempDir::new().unwrap(),
         };
@@ -41,10 +47,14 @@ impl Redis {
     pub fn restart(&mut self) {
         self.stop();
         let (ip, port) = self.address.split_once(':').unwrap();
-        let flags = ["--bind", ip, "--port", port, "--save", "", "--protected-mode", "no"];
-        self.process
-            .insert(Running::start(Command::new("redis-server").args(flags).current_dir(&self.folder)))
-            .wait_for("Ready to accept");
+        let usual = format!("bind {ip}\nbind-source-addr {ip}\nport {port}\nprotected-mode no\n");
+        let is_sentinel = self.lines.starts_with("sentinel");
+        std::fs::write(self.folder.path().join("redis.conf"), usual + &self.lines).unwrap();
+        let flags = if is_sentinel { &["--sentinel"][..] } else { &["--save", ""] };
+        let process = Running::start(
+            Command::new("redis-server").arg("redis.conf").args(flags).current_dir(&self.folder),
+        );
+        self.process.insert(process).wait_for(if is_sentinel { "+monitor" } else { "Ready to accept" });
     }
 
     pub fn cli(&self, arguments: &[&str]) -> String {
@@ -106,9 +116,11 @@ pub struct Server {
     /// The one process, or else the relay, controlling and participating.
     pub services: Vec<Service>,
     pub redis: Option<Redis>,
-    controlling: String,
+    pub controlling: String,
     recorder: String,
     emcs: String,
+    /// What its commands need to reach an API with credentials.
+    environment: Vec<(&'static str, String)>,
     folder: TempDir,
 }
 
@@ -138,18 +150,22 @@ impl Server {
 
     /// The three binaries as separate processes, with Redis.
     pub fn separate() -> Self {
+        Self::separate_with(&[])
+    }
+
+    /// Each of them gets these flags.
+    pub fn separate_with(flags: &[&str]) -> Self {
         let (ip, redis) = (own_ip(), Redis::start());
+        let start = |name, own: &[&str]| Service::start(name, ip, &[own, flags].concat());
         let [api, controlling, relay, recorder, emcs] = [(); 5].map(|()| free_address(ip));
         let services = vec![
-            Service::start("talkburst-relay", ip, &["--listen", &relay, "--media-ip", &ip.to_string()]),
-            Service::start(
+            start("talkburst-relay", &["--listen", &relay, "--media-ip", &ip.to_string()]),
+            start(
                 "talkburst-controlling",
-                ip,
                 &["--listen", &controlling, "--relay", &relay, "--redis", &redis.url, "--emcs", &emcs],
             ),
-            Service::start(
+            start(
                 "talkburst-participating",
-                ip,
                 &[
                     &[
                         "--api",
@@ -222,9 +238,25 @@ impl Server {
             controlling: String::new(),
             recorder: String::new(),
             emcs: String::new(),
+            environment: Vec::new(),
         };
         server.wait_ready();
         server
+    }
+
+    /// The same server as the bearer of `token` sees it, who trusts the certificate in the file `ca`.
+    pub fn with_token(&self, ca: &Path, token: &str) -> Self {
+        let pem = std::fs::read_to_string(ca).unwrap();
+        Self {
+            client: block_on(async {
+                Client::with_tls(&self.api, &pem, Some(token).filter(|token| !token.is_empty())).unwrap()
+            }),
+            environment: vec![
+                ("TALKBURST_CA", ca.display().to_string()),
+                ("TALKBURST_TOKEN", token.to_owned()),
+            ],
+            ..Self::ready(self.api.clone(), Vec::new(), None, TempDir::new().unwrap())
+        }
     }
 
     pub fn wait_ready(&self) {
@@ -242,6 +274,7 @@ impl Server {
         command
             .args(words.split_whitespace())
             .env("TALKBURST_API", &self.api)
+            .envs(self.environment.iter().cloned())
             .current_dir(self.folder.path());
         command
     }

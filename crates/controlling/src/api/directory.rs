@@ -37,6 +37,9 @@ impl Directory for Api {
         let name = &request.get_ref().name;
         talkburst_api::check::name(name)?;
         let group = self.0.shared.directory.group(name).ok_or_else(|| no_such_group(name))?;
+        if let Some(user) = talkburst_service::grpc::confinement(&request) {
+            self.0.shared.directory.rights(name, &user)?;
+        }
         Ok(Response::new(v1::Group::from_entry(name, &group, true)))
     }
 

@@ -7,7 +7,7 @@ use talkburst_api::{check, read};
 use talkburst_machines::FloorId;
 use talkburst_machines::controlling::{EMCS, Join, LeaveReason, RECORDER, Settings};
 use talkburst_machines::relay::Command;
-use talkburst_service::grpc::Replies;
+use talkburst_service::grpc::{self, Replies};
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Response, Status};
@@ -49,6 +49,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::CreateSessionRequest>,
     ) -> Reply<v1::CreateSessionResponse> {
+        let creator = grpc::confinement(&request);
         self.change(request, |registry, request| async move {
             check::name(&request.name)?;
             let mut settings = Settings::try_from(&request.settings.unwrap_or_default())?;
@@ -61,9 +62,16 @@ impl Sessions for Api {
                 }
                 settings = group.settings.clone();
             }
-            let (owned, created) = registry.create(&request.name, settings.clone()).await?;
+            let (owned, created) = registry.create(&request.name, settings.clone(), creator.clone()).await?;
             owned.read(|session| match session.record().settings == settings {
-                true => Ok(v1::CreateSessionResponse { session: Some(view::session(session, [])), created }),
+                true if creator.is_some() && creator != owned.creator => {
+                    Err(Status::already_exists(format!("session {:?} is another's", request.name)))
+                }
+                true => {
+                    let session = Some(view::session(session, []))
+                        .map(|shown| if creator.is_some() { view::without_others(shown) } else { shown });
+                    Ok(v1::CreateSessionResponse { session, created })
+                }
                 false => Err(Status::already_exists(format!(
                     "session {:?} exists with other settings",
                     request.name
@@ -100,12 +108,21 @@ impl Sessions for Api {
         &self,
         request: Request<v1::WatchSessionRequest>,
     ) -> Reply<Self::WatchSessionStream> {
+        let user = grpc::confinement(&request);
         let v1::WatchSessionRequest { name, participant_id, session_id } = request.into_inner();
-        let watched = self
-            .0
-            .find_exactly(&name, session_id)
-            .and_then(|owned| owned.watch(|watchers, session| watchers.add(session, participant_id)));
+        let watched = self.0.find_exactly(&name, session_id).and_then(|owned| {
+            owned.watch(|watchers, session| match &user {
+                Some(user) if session.find(user).is_none_or(|own| own.id.0 != participant_id) => {
+                    Err(owned.not_here(user))
+                }
+                _ => watchers.add(session, participant_id),
+            })
+        });
         Ok(Response::new(match watched {
+            Ok(events) if user.is_some() => self
+                .0
+                .process
+                .until_stop(ReceiverStream::new(events).map(|event| event.map(view::for_a_user))),
             Ok(events) => self.0.process.until_stop(ReceiverStream::new(events)),
             Err(status) => {
                 Box::pin(tokio_stream::once(Ok(self.0.shared.endings.find(session_id).ok_or(status)?)))
@@ -128,6 +145,7 @@ impl Sessions for Api {
     }
 
     async fn join_session(&self, request: Request<v1::JoinSessionRequest>) -> Reply<v1::Negotiation> {
+        let confined = grpc::confinement(&request).is_some();
         self.change(request, |registry, request| async move {
             let v1::JoinSessionRequest {
                 name,
@@ -166,17 +184,23 @@ impl Sessions for Api {
                 poc_box,
                 trunk: Some(trunk).filter(|&trunk| trunk != 0),
                 token: rand::random(),
+                confined,
                 ..Join::default()
             };
             let Some(group) = registry.shared.directory.group(&name).filter(|_| session_id == 0) else {
-                return registry.find_exactly(&name, session_id)?.join(join, invite, details).await;
+                let owned = registry.find_exactly(&name, session_id)?;
+                // Only those who were invited or have joined know a session's id, and they may come back.
+                if confined && session_id == 0 {
+                    owned.check_belonging(&join.user)?;
+                }
+                return owned.join(join, invite, details).await;
             };
             if !crisis {
                 registry.shared.directory.rights(&name, &join.user)?;
             }
             let owned = match registry.find(&name) {
                 Ok(owned) => owned,
-                Err(_) => registry.create(&name, group.settings.clone()).await?.0,
+                Err(_) => registry.create(&name, group.settings.clone(), None).await?.0,
             };
             // A group always has a next session.
             let ended = || Status::unavailable(format!("the session of {name:?} has just ended; try again"));
@@ -316,9 +340,13 @@ impl Sessions for Api {
         &self,
         request: Request<v1::StopRetrievalRequest>,
     ) -> Reply<v1::StopRetrievalResponse> {
+        let user = grpc::confinement(&request);
         self.change(request, |registry, request| async move {
             let stopped = match unless_gone(registry.find(&request.name))? {
-                Some(owned) => owned.stop_retrieval(request.id).await,
+                Some(owned) => {
+                    user.iter().try_for_each(|user| owned.check_retriever(user))?;
+                    owned.stop_retrieval(request.id).await
+                }
                 None => false,
             };
             Ok(v1::StopRetrievalResponse { stopped })

@@ -52,7 +52,7 @@ impl Subscriber {
             let create = v1::CreateSessionRequest { name: request.name.clone(), settings };
             let session = hub
                 .controlling
-                .call(hub.controlling.sessions().create_session(create))
+                .call(hub.controlling.sessions().create_session(self.request(create)))
                 .await?
                 .session
                 .unwrap_or_default();
@@ -70,7 +70,11 @@ impl Subscriber {
     /// The members of a group whose bits are set, less the caller. `OUT_OF_RANGE` if a bit stands for nobody.
     async fn members(&self, group: &str, bit_map: &[u8]) -> Result<Vec<String>, Status> {
         let request = v1::GetGroupRequest { name: group.to_owned() };
-        let group = self.hub.controlling.call(self.hub.controlling.directory().get_group(request)).await?;
+        let group = self
+            .hub
+            .controlling
+            .call(self.hub.controlling.directory().get_group(self.request(request)))
+            .await?;
         if !group.open && group.members.iter().all(|member| member.user != self.user) {
             return Err(Status::permission_denied(format!(
                 "{} is not a member of {:?}",

@@ -39,6 +39,8 @@ pub(crate) enum Event {
 pub(crate) struct Subscriber {
     hub: Arc<Hub>,
     user: String,
+    /// Set for good by a call with a user's token, since a Setup carries no token of its own.
+    pub(crate) is_confined: bool,
     events: mpsc::Sender<Event>,
     lines: BTreeMap<ParticipantId, Line>,
     inbox: invitations::Inbox,
@@ -60,7 +62,21 @@ fn is_in_doubt(status: &Status) -> bool {
 impl Subscriber {
     pub(crate) fn new(hub: Arc<Hub>, user: &str, events: mpsc::Sender<Event>) -> Self {
         let (lines, inbox, partings) = Default::default();
-        Self { hub, user: user.to_owned(), events, lines, inbox, partings, next_parting: Time::default() }
+        Self {
+            hub,
+            user: user.to_owned(),
+            is_confined: false,
+            events,
+            lines,
+            inbox,
+            partings,
+            next_parting: Time::default(),
+        }
+    }
+
+    /// A request to the Controlling Function with this user's rights.
+    fn request<M>(&self, message: M) -> tonic::Request<M> {
+        talkburst_service::grpc::confined(message, self.is_confined.then_some(&self.user))
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -133,7 +133,7 @@ impl Subscriber {
             return Err(gone());
         };
         let request = v1::JoinSessionRequest { offer, trunk, ..(**request).clone() };
-        self.hub.controlling.call(self.hub.controlling.sessions().join_session(request)).await
+        self.hub.controlling.call(self.hub.controlling.sessions().join_session(self.request(request))).await
     }
 
     /// Lets the media flow by the Controlling Function's answer, and returns the client's.

@@ -316,7 +316,16 @@ impl Session {
 
     /// When the session ends unless something happens first, and why.
     fn end(&self) -> Option<(Time, ReleaseReason)> {
-        let unanswered = self.record.ringing.map(|ringing| (ringing.until, ReleaseReason::Unanswered));
+        // A user may create sessions, but not release them.
+        let is_unused = self.record.creator.is_some() && self.record.last_participant == 0;
+        let unused =
+            is_unused.then(|| self.record.created + Duration::from_secs(self.settings.answer_time.into()));
+        let unanswered = self
+            .record
+            .ringing
+            .map(|ringing| ringing.until)
+            .or(unused)
+            .map(|until| (until, ReleaseReason::Unanswered));
         let limit = self.settings.release.max_duration.map(|seconds| Duration::from_secs(seconds.into()));
         let limit = limit.map(|limit| (self.record.created + limit, ReleaseReason::TimeLimit));
         unanswered.into_iter().chain(limit).min_by_key(|end| end.0)

@@ -43,6 +43,8 @@ pub struct Join {
     pub trunk: Option<u64>,
     /// Random bits, which keep others from its MSRP and RTSP connections.
     pub token: [u64; 2],
+    /// It comes with a user's token.
+    pub confined: bool,
 }
 
 /// What is known of those whom a caller invites.
@@ -211,8 +213,20 @@ impl Session {
             _ => join.is_user(),
         });
         record.last_participant = record.last_participant.wrapping_add(1).max(1);
-        let Join { user, nick_name, privacy, follows, offer, rights, crisis, poc_box, trunk, token, .. } =
-            join;
+        let Join {
+            user,
+            nick_name,
+            privacy,
+            follows,
+            offer,
+            rights,
+            crisis,
+            poc_box,
+            trunk,
+            token,
+            confined,
+            ..
+        } = join;
         let participant = ParticipantRecord {
             id: ParticipantId(record.last_participant),
             user,
@@ -230,6 +244,7 @@ impl Session {
             poc_box,
             trunk,
             token,
+            confined,
         };
 
         let hears = |listener: &ParticipantRecord, talker: &ParticipantRecord| {

@@ -38,6 +38,9 @@ pub struct SessionRecord {
     /// The user who started it.
     #[serde(default)]
     pub initiator: Option<String>,
+    /// The user who created it with a user's token.
+    #[serde(default)]
+    pub creator: Option<String>,
     #[serde(default)]
     pub(super) dispatcher: Option<String>,
     #[serde(default)]
@@ -119,6 +122,9 @@ pub struct ParticipantRecord {
     /// Names the Participating Function that is in its media path.
     #[serde(default)]
     pub trunk: Option<u64>,
+    /// It joined with a user's token, and so has no more priority than the directory gives it.
+    #[serde(default)]
+    pub confined: bool,
     /// The secret in its [`Key`](super::Key).
     #[serde(default)]
     pub(super) token: [u64; 2],
@@ -142,6 +148,7 @@ impl SessionRecord {
             ssrc: Ssrc::from_random(random.1),
             last_participant: 0,
             initiator: None,
+            creator: None,
             dispatcher: None,
             moderator: None,
             ringing: None,

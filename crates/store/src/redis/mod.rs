@@ -1,21 +1,22 @@
 //! The Redis backend. A session's two keys share a hash tag, and each change is one script.
 
+mod topology;
+
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::Instant;
 
 use async_trait::async_trait;
-use redis::aio::{ConnectionManager, ConnectionManagerConfig};
-use redis::{Cmd, FromRedisValue, RedisError, Script, ScriptInvocation};
+use redis::{Cmd, FromRedisValue, RedisError, RedisResult, Script, ScriptInvocation};
 
 use crate::backend::{Backend, Change, Entries, Text};
 use crate::{Error, Lease};
+use topology::{Connection, Topology};
 
 /// The set of session names. It lies outside their hash tags, so it is written first and cleared last.
 const INDEX: &str = "talkburst:sessions";
 const DIRECTORY: [&str; 2] = ["talkburst:{directory}:users", "talkburst:{directory}:groups"];
-const TIMEOUT: Duration = Duration::from_secs(2);
 
 static INSERT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
@@ -58,53 +59,64 @@ static WRITE: LazyLock<Script> = LazyLock::new(|| {
 });
 
 pub(crate) struct Redis {
-    connection: ConnectionManager,
-    /// Host and port only: the URL may hold a password.
-    address: String,
+    topology: Topology,
+    /// Made when it is needed. A failure comes with its time.
+    connection: tokio::sync::Mutex<Option<Result<Connection, (Error, Instant)>>>,
     disruptions: AtomicU64,
 }
 
 impl Redis {
-    pub(crate) async fn connect(url: &str) -> Result<Self, Error> {
-        let client = redis::Client::open(url).map_err(|error| {
-            Error::Unavailable(format!("the Redis URL is not like redis://HOST:PORT ({error})"))
-        })?;
-        let address = client.get_connection_info().addr().to_string();
-        // A caller is told at once that Redis is down; its next call tries to connect again.
-        let config = ConnectionManagerConfig::new()
-            .set_number_of_retries(0)
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
-        let connection = ConnectionManager::new_with_config(client, config).await;
-        let redis = Self {
-            connection: connection.map_err(|error| unavailable(&address, &error))?,
-            address,
-            disruptions: AtomicU64::new(0),
-        };
+    pub(crate) async fn connect(url: &str, ca: Option<&str>) -> Result<Self, Error> {
+        let topology = Topology::new(url, ca).map_err(Error::Unavailable)?;
+        let redis =
+            Self { topology, connection: tokio::sync::Mutex::default(), disruptions: AtomicU64::new(0) };
         redis.ping().await?;
         Ok(redis)
     }
 
+    /// A caller is told at once that Redis is down. Its next call tries again, and finds any new primary.
+    async fn with<T, F: Future<Output = RedisResult<T>>>(
+        &self,
+        action: impl FnOnce(Connection) -> F,
+    ) -> Result<T, Error> {
+        let asked = Instant::now();
+        let mut slot = self.connection.lock().await;
+        // Those who have waited for an attempt share its failure, or the last would wait for them all.
+        let known = slot.take().filter(|known| known.as_ref().err().is_none_or(|failure| failure.1 > asked));
+        let state = match known {
+            Some(known) => known,
+            None => self.topology.connect().await.map_err(|error| (self.disrupted(&error), Instant::now())),
+        };
+        let (connection, disruptions) =
+            (slot.insert(state).clone().map_err(|failure| failure.0)?, self.disruptions());
+        drop(slot);
+        let error = match action(connection).await {
+            Ok(value) => return Ok(value),
+            Err(error) => error,
+        };
+        // The connection may have been replaced since.
+        self.connection.lock().await.take_if(|_| self.disruptions() == disruptions);
+        Err(self.disrupted(&error))
+    }
+
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
-        command.query_async(&mut self.connection.clone()).await.map_err(|error| self.disrupted(&error))
+        self.with(|mut connection: Connection| async move { command.query_async(&mut connection).await })
+            .await
     }
 
     async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T, Error> {
-        script.invoke_async(&mut self.connection.clone()).await.map_err(|error| self.disrupted(&error))
+        self.with(|mut connection: Connection| async move { script.invoke_async(&mut connection).await })
+            .await
     }
 
     fn disrupted(&self, error: &RedisError) -> Error {
         self.disruptions.fetch_add(1, Relaxed);
-        unavailable(&self.address, error)
+        Error::Unavailable(format!("cannot use Redis at {}: {error}", self.topology.address))
     }
 
     async fn index(&self, command: &str, name: &str) -> Result<(), Error> {
         self.query(redis::cmd(command).arg(INDEX).arg(name)).await
     }
-}
-
-fn unavailable(address: &str, error: &RedisError) -> Error {
-    Error::Unavailable(format!("cannot use Redis at {address}: {error}"))
 }
 
 fn with_keys(script: &'static Script, name: &str) -> ScriptInvocation<'static> {
@@ -137,6 +149,9 @@ impl Backend for Redis {
     }
 
     async fn edit_directory(&self, change: [Entries; 2]) -> Result<(), Error> {
+        if change.iter().all(Entries::is_empty) {
+            return Ok(());
+        }
         let mut transaction = redis::pipe();
         for (key, entries) in DIRECTORY.iter().zip(&change) {
             for (field, text) in entries {
@@ -148,8 +163,8 @@ impl Backend for Redis {
                     .ignore();
             }
         }
-        let done = transaction.atomic().exec_async(&mut self.connection.clone()).await;
-        done.map_err(|error| self.disrupted(&error))
+        self.with(|mut connection| async move { transaction.atomic().exec_async(&mut connection).await })
+            .await
     }
 
     async fn names(&self) -> Result<Vec<String>, Error> {
