@@ -27,6 +27,7 @@ mod store;
 mod stored_media;
 mod streams;
 mod support;
+mod takeover;
 mod tcp_peers;
 mod voice_cases;
 mod wireshark;

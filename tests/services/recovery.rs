@@ -5,7 +5,7 @@ use tonic::Code;
 
 use crate::support::*;
 
-fn talker_and_queue(server: &Server) -> [Peer; 3] {
+pub fn talker_and_queue(server: &Server) -> [Peer; 3] {
     server.create("crew", "");
     let [ann, bob, cy] = server.peers("crew", QUEUING, ["ann", "bob", "cy"]);
     ann.take_floor(&[&bob, &cy]);
@@ -87,7 +87,9 @@ fn an_ended_session_leaves_nothing_behind() {
     let _peers =
         ["call", "crew"].map(|session| Peer::new("ann", "imp_mb_req=0").join(&server, session).unwrap());
     server.cli("session release crew").ok();
-    eventually("Redis was empty", || server.redis.as_ref().unwrap().cli(&["DBSIZE"]).trim() == "0");
+    eventually("Redis was empty", || {
+        server.redis.as_ref().unwrap().cli(&["KEYS", "*"]).trim() == "talkburst:leader"
+    });
     eventually("the relay was empty", || server.services[RELAY].metric("talkburst_relay_sessions", "") == 0);
     eventually("its owner forgot it", || server.services[CONTROLLING].metric("talkburst_sessions", "") == 0);
     assert!(

@@ -32,15 +32,12 @@ pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
     let api = options.common.listen("--api", api).await?;
     let http = options.common.listen("--http", &options.http).await?;
     let (api_address, http_address) = (api.local_addr()?, http.local_addr()?);
-    start(
-        &process,
-        api,
-        &options.relay,
-        &options.controlling,
-        &options.participating,
-        Some((&options.recorder, &options.emcs)),
-    )
-    .await?;
+    let (extras, mut stop) = (Some((&options.recorder, &options.emcs)), std::pin::pin!(stop));
+    // It may stand by for as long as another leads.
+    tokio::select! {
+        started = start(&process, api, &options.relay, &options.controlling, &options.participating, extras) => started?,
+        () = &mut stop => return process.run_until(async {}).await,
+    }
     process.serve_http(http);
     crate::output::line(&welcome(api_address, http_address, &options))?;
     process.run_until(stop).await

@@ -14,6 +14,7 @@ mod poc_box;
 mod registry;
 mod retrieval;
 mod rtsp;
+mod succession;
 mod view;
 mod watchers;
 
@@ -29,6 +30,7 @@ use talkburst_store::Store;
 use talkburst_tcp::Acceptor;
 use talkburst_wire::sdp::Protocol;
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 pub use options::Options;
 
@@ -37,7 +39,7 @@ use registry::Registry;
 /// How often the store is checked, and old invitations cleared away.
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Takes over the stored sessions, and serves on `listener` until the process stops.
+/// Waits until no other instance leads, takes over the stored sessions, and serves on `listener` until the process stops.
 ///
 /// The process is ready once the relay at `relay` has answered. `emcs` is the EMCS service, if there is one.
 pub async fn start(
@@ -48,33 +50,41 @@ pub async fn start(
     process: &Process,
 ) -> anyhow::Result<()> {
     let channel = process.channel("--relay", relay)?;
+    let ca = options.redis_ca.as_deref().map(talkburst_service::text::read).transpose()?;
     let store = match &options.redis {
-        Some(url) => {
-            Store::redis(
-                url,
-                options.redis_ca.as_deref().map(talkburst_service::text::read).transpose()?.as_deref(),
-            )
-            .await?
-        }
+        Some(url) => Store::redis(url, ca.as_deref()).await?,
         None => Store::memory(),
     };
     let address = options.tcp.unwrap_or(SocketAddr::new(listener.local_addr()?.ip(), 0));
     let acceptor =
         Acceptor::bind(address).await.with_context(|| format!("cannot listen on {address} (--tcp)"))?;
+    // A fault in the options should show now, and not at a takeover.
+    let (spools, emcs) = (
+        messages::Spools::new(options)?,
+        emcs.map(|address| retrieval::Emcs::new(address, process)).transpose()?,
+    );
+    let file = options
+        .directory
+        .as_deref()
+        .map(talkburst_service::config::read_toml::<DirectoryFile>)
+        .transpose()?;
+    let deposed = CancellationToken::new();
+    let listener = succession::take_turn(&store, listener, deposed.clone(), process).await?;
     let shared = owned::Shared {
+        deposed,
         link: talkburst_service::relay::Link::new(relay),
         directory: directory::Directory::load(store.clone()).await?,
         store,
         invitations: Default::default(),
         endings: Default::default(),
         acceptor,
-        spools: messages::Spools::new(options)?,
-        emcs: emcs.map(|address| retrieval::Emcs::new(address, process)).transpose()?,
+        spools,
+        emcs,
         options: options.clone(),
     };
     let registry = Registry::load(shared, process).await?;
-    if let Some(path) = &options.directory {
-        let file: DirectoryFile = talkburst_service::config::read_toml(path)?;
+    succession::hand_over_at_stop(registry.clone());
+    if let Some((path, file)) = options.directory.as_ref().zip(file) {
         registry
             .edit_directory(file.into())
             .await

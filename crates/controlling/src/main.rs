@@ -31,8 +31,13 @@ fn main() -> ExitCode {
         let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
         let listener = common.listen("--listen", &address).await?;
         let probes = common.listen("--http", &http).await?;
-        talkburst_controlling::start(&controlling, &relay, emcs.as_deref(), listener, &process).await?;
+        let (turn, mut stop) = (process.requires("its turn to lead"), std::pin::pin!(stop));
         process.serve_http(probes);
+        tokio::select! {
+            started = talkburst_controlling::start(&controlling, &relay, emcs.as_deref(), listener, &process) => started?,
+            () = &mut stop => return process.run_until(async {}).await,
+        }
+        turn.set(true);
         tracing::info!(address, http, relay, "controlling started");
         process.run_until(stop).await
     })

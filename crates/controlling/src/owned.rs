@@ -13,6 +13,7 @@ use talkburst_service::relay::Link;
 use talkburst_store::{Error, Lease, Snapshot, Store};
 use talkburst_tcp::Acceptor;
 use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::directory::Directory;
@@ -30,6 +31,8 @@ pub(crate) const STORE_RETRY: Duration = Duration::from_millis(500);
 /// What every session uses.
 pub(crate) struct Shared {
     pub(crate) link: Link,
+    /// Cancelled when the relay shows that another instance leads.
+    pub(crate) deposed: CancellationToken,
     pub(crate) store: Store,
     pub(crate) directory: Directory,
     pub(crate) invitations: Invitations,
@@ -57,6 +60,8 @@ pub(crate) struct Owned {
     deadline_moved: Notify,
     removal_due: Notify,
     revision: watch::Sender<u64>,
+    /// The latest revision of the floors that has been written.
+    stored: AtomicU64,
     /// The store's count of disruptions when it last held the whole session for certain.
     whole_at: AtomicU64,
 }
@@ -93,6 +98,7 @@ impl Owned {
             deadline_moved: Notify::new(),
             removal_due: Notify::new(),
             revision: watch::Sender::default(),
+            stored: AtomicU64::new(0),
         }
     }
 
@@ -168,9 +174,9 @@ impl Owned {
 
     pub(crate) fn handle_failure(&self, failure: &Failure) {
         match failure {
-            Failure::UnknownSession if self.read(Session::is_releasing) => {}
+            Failure::UnknownSession | Failure::StaleEpoch if self.read(Session::is_releasing) => {}
             Failure::UnknownSession => self.rebuild(),
-            Failure::StaleEpoch => self.give_up(),
+            Failure::StaleEpoch => self.shared.deposed.cancel(),
             Failure::Talking => {}
             Failure::NoPort | Failure::Address(_) => {
                 self.state.lock().displaced = true;
@@ -221,6 +227,22 @@ impl Owned {
         }
     }
 
+    /// Writes what [`run`](Self::run) had not when it was stopped.
+    pub(crate) async fn store_the_rest(&self) -> Result<(), Error> {
+        let _changing = self.changing.lock().await;
+        let is_behind = |session: &Session| session.revision() > self.stored.load(Relaxed);
+        let result = match self
+            .read(|session| (session.is_releasing(), is_behind(session).then(|| session.floor_states())))
+        {
+            (true, _) => self.shared.store.delete(&self.lease).await,
+            (false, Some(floors)) => {
+                self.write(|| self.shared.store.write_floors(&self.lease, &floors)).await
+            }
+            (false, None) => self.write(async || Ok(())).await,
+        };
+        result.or_else(|error| if error == Error::Fenced { Ok(()) } else { Err(error) })
+    }
+
     /// Fires timers, stores the floors and removes those who are gone, until the session is releasing.
     pub(crate) async fn run(&self) {
         tokio::select! {
@@ -248,8 +270,7 @@ impl Owned {
 
     async fn store_floors(&self) {
         let mut revisions = self.revision.subscribe();
-        let mut stored = 0;
-        while revisions.wait_for(|&revision| revision > stored).await.is_ok() {
+        while revisions.wait_for(|&revision| revision > self.stored.load(Relaxed)).await.is_ok() {
             let (revision, floors) = self.read(|session| (session.revision(), session.floor_states()));
             let write = || self.shared.store.write_floors(&self.lease, &floors);
             let mut result = write().await;
@@ -258,7 +279,7 @@ impl Owned {
                 result = self.write(write).await;
             }
             if result.is_ok() {
-                stored = revision;
+                self.stored.store(revision, Relaxed);
                 self.drive(|session, _| session.stored(revision));
             } else {
                 tokio::time::sleep(STORE_RETRY).await;

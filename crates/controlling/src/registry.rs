@@ -99,11 +99,23 @@ impl Registry {
         Ok(registry)
     }
 
-    /// Makes the store hold all that this instance does.
+    /// Makes the store hold just what this instance does.
     pub(crate) async fn write_back(&self) -> Result<(), Error> {
         self.shared.directory.write_back().await?;
         for owned in self.all() {
             owned.write_back().await?;
+        }
+        // An old snapshot holds sessions that have ended since, which the next leader would bring back.
+        for name in self.shared.store.names().await? {
+            let _naming = self.naming.lock().await;
+            if self.sessions.read().by_name.contains_key(&name) {
+                continue;
+            }
+            match self.shared.store.claim(&name, Time::now()).await {
+                Ok(Some((lease, _))) => self.shared.store.delete(&lease).await?,
+                Ok(None) | Err(Error::Format(_)) => {}
+                Err(error) => return Err(error),
+            }
         }
         Ok(())
     }

@@ -76,10 +76,15 @@ pub async fn start(
     process: &Process,
 ) -> anyhow::Result<()> {
     anyhow::ensure!(peers.relay.is_some() || !options.always_in_path, "--always-in-path needs --relay");
-    let controlling = Upstream::new("the Controlling Function", "--controlling", peers.controlling, process)?;
+    let channel = process.channel_to_leader("--controlling", peers.controlling)?;
+    let controlling = Upstream::new("the Controlling Function", peers.controlling, channel, process);
     let recorder = peers
         .recorder
-        .map(|address| Upstream::new("the PoC Box", "--recorder", address, process))
+        .map(|address| {
+            process
+                .channel("--recorder", address)
+                .map(|channel| Upstream::new("the PoC Box", address, channel, process))
+        })
         .transpose()?;
     let healthy = process.requires("the Controlling Function");
     process.spawn_until_stop(controlling.clone().follow_health(healthy.clone()));

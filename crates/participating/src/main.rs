@@ -14,7 +14,7 @@ struct Arguments {
     /// Where /metrics, /healthz and /readyz are served
     #[arg(long, env = "TALKBURST_HTTP", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     http: String,
-    /// The Controlling Function's --listen address
+    /// The --listen address of each controlling instance, with commas between
     #[arg(long, env = "TALKBURST_CONTROLLING", value_name = "ADDR", default_value = "127.0.0.1:7410")]
     controlling: String,
     /// The --listen address of the relay that puts it in the media path [default: it stays out of that path]

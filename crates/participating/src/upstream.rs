@@ -32,14 +32,13 @@ pub(crate) struct Upstream {
 }
 
 impl Upstream {
-    pub(crate) fn new(what: &str, flag: &str, address: &str, process: &Process) -> anyhow::Result<Self> {
+    pub(crate) fn new(what: &str, address: &str, channel: Channel, process: &Process) -> Self {
         let durations = (process.meter().f64_histogram("talkburst.api.call.duration"))
             .with_description("Time to answer an API call, by method and status")
             .with_unit("s")
             .with_boundaries(vec![0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])
             .build();
-        let channel = process.channel(flag, address)?;
-        Ok(Self { name: format!("{what} at {address}").into(), channel, process: process.clone(), durations })
+        Self { name: format!("{what} at {address}").into(), channel, process: process.clone(), durations }
     }
 
     /// Makes `call` with the caller's message, and none of its metadata but whom it is confined to.

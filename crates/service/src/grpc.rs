@@ -8,8 +8,8 @@ use futures_util::{Stream, StreamExt};
 use tokio::net::TcpListener;
 use tonic::metadata::MetadataValue;
 use tonic::service::Routes;
+use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
-use tonic::transport::{Channel, Endpoint, Server};
 use tonic::{Request, Status};
 use tonic_health::ServingStatus;
 
@@ -18,7 +18,7 @@ use crate::{Process, Readiness};
 /// The longest that a call may take to answer, whatever its caller allows.
 const MAX_CALL_TIME: Duration = Duration::from_secs(10);
 /// How often a quiet connection is pinged, and how long its peer has to answer.
-const KEEP_ALIVE: Duration = Duration::from_secs(5);
+pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// The most calls and streams under way on one connection.
 const MAX_STREAMS: u32 = 100_000;
 
@@ -98,23 +98,6 @@ impl Process {
         let farewell =
             async move { stop.is_cancelled().then(|| Err(Status::unavailable("the server is stopping"))) };
         Box::pin(replies.chain(futures_util::stream::once(farewell).filter_map(std::future::ready)))
-    }
-
-    /// A connection to the service at `address`, which came from `flag`. It is made when first used, and remade.
-    pub fn channel(&self, flag: &str, address: &str) -> anyhow::Result<Channel> {
-        let scheme = if self.credentials.is_some() { "https" } else { "http" };
-        let mut endpoint =
-            Endpoint::from_shared(format!("{scheme}://{}", address.trim_start_matches("http://")))
-                .ok()
-                .filter(|endpoint| endpoint.uri().port().is_some())
-                .with_context(|| format!("{flag} {address:?} is not an address such as 127.0.0.1:7410"))?;
-        if let Some(credentials) = &self.credentials {
-            let tls = endpoint.tls_config(credentials.client());
-            endpoint =
-                tls.with_context(|| format!("cannot use --credentials {}", credentials.folder.display()))?;
-        }
-        let endpoint = endpoint.connect_timeout(Duration::from_secs(2));
-        Ok(endpoint.http2_keep_alive_interval(KEEP_ALIVE).keep_alive_timeout(KEEP_ALIVE).connect_lazy())
     }
 }
 

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod channel;
 pub mod config;
 pub mod credentials;
 pub mod grpc;

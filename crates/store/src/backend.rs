@@ -47,6 +47,12 @@ pub(crate) trait Backend: Send + Sync {
     /// A later epoch is `Fenced`. An earlier one or none is `Missing`, except to `Delete`.
     async fn write(&self, lease: &Lease, change: Change) -> Result<(), Error>;
 
+    /// The leader's mark, `TERM WORD`, or nothing.
+    async fn leader(&self) -> Result<String, Error>;
+
+    /// Sets the mark if it is the one to be replaced or, if none is named, unless it is of a later term.
+    async fn set_leader(&self, term: u64, word: &str, replace: Option<&str>) -> Result<bool, Error>;
+
     /// Users, then groups.
     async fn directory(&self) -> Result<[Entries; 2], Error>;
 

@@ -6,6 +6,7 @@
 
 mod backend;
 mod format;
+mod leadership;
 mod memory;
 mod redis;
 
@@ -79,48 +80,57 @@ pub struct Directory {
 
 /// A handle on the store.
 #[derive(Clone)]
-pub struct Store(Arc<dyn Backend>);
+pub struct Store {
+    backend: Arc<dyn Backend>,
+    leadership: Arc<leadership::Leadership>,
+}
 
 impl Store {
     /// A store that lasts as long as this process.
     pub fn memory() -> Self {
-        Self(Arc::new(memory::Memory::default()))
+        Self { backend: Arc::new(memory::Memory::default()), leadership: Arc::default() }
     }
 
     /// Connects to Redis, trusting the PEM certificates in `ca` if there are any. The connection mends itself
     /// afterwards.
     pub async fn redis(url: &str, ca: Option<&str>) -> Result<Self, Error> {
-        Ok(Self(Arc::new(redis::Redis::connect(url, ca).await?)))
+        Ok(Self { backend: Arc::new(redis::Redis::connect(url, ca).await?), leadership: Arc::default() })
+    }
+
+    async fn writer(&self) -> Result<&dyn Backend, Error> {
+        self.check_leading().await.map(|()| &*self.backend)
     }
 
     /// Fails if the store cannot be reached.
     pub async fn ping(&self) -> Result<(), Error> {
-        self.0.ping().await
+        self.backend.ping().await
     }
 
     /// The names of all sessions, and perhaps of some that have ended.
     pub async fn names(&self) -> Result<Vec<String>, Error> {
-        self.0.names().await
+        self.backend.names().await
     }
 
     /// Stores a whole session. Returns false, and changes nothing, if its name is taken.
     pub async fn insert(&self, lease: &Lease, snapshot: &Snapshot) -> Result<bool, Error> {
-        self.0.insert(lease, text(snapshot), false).await
+        self.writer().await?.insert(lease, text(snapshot), false).await
     }
 
     /// Stores a whole session over whatever is there, unless that has a later owner.
     pub async fn restore(&self, lease: &Lease, snapshot: &Snapshot) -> Result<(), Error> {
-        self.0.insert(lease, text(snapshot), true).await?.then_some(()).ok_or(Error::Fenced)
+        self.writer().await?.insert(lease, text(snapshot), true).await?.then_some(()).ok_or(Error::Fenced)
     }
 
     /// Counts failed calls. After one, any earlier write may have been lost, and a failed one may have happened.
     pub fn disruptions(&self) -> u64 {
-        self.0.disruptions()
+        self.backend.disruptions()
     }
 
     /// Takes a session over, so that its earlier owner can write no more.
     pub async fn claim(&self, name: &str, now: Time) -> Result<Option<(Lease, Snapshot)>, Error> {
-        let Some((epoch, text)) = self.0.claim(name, epoch_at(now)).await? else { return Ok(None) };
+        let Some((epoch, text)) = self.writer().await?.claim(name, epoch_at(now)).await? else {
+            return Ok(None);
+        };
         let participants = text.participants.values().map(|text| format::read(name, text));
         let snapshot = Snapshot {
             record: format::read(name, &text.session)?,
@@ -137,12 +147,12 @@ impl Store {
             id: plan.participant.id.0,
             text: plan.leaves.is_none().then(|| format::write(&plan.participant)),
         };
-        self.0.write(lease, change).await
+        self.writer().await?.write(lease, change).await
     }
 
     /// Stores a change of streams or roles.
     pub async fn write_record(&self, lease: &Lease, record: &SessionRecord) -> Result<(), Error> {
-        self.0.write(lease, Change::Session(format::write(record))).await
+        self.writer().await?.write(lease, Change::Session(format::write(record))).await
     }
 
     /// The whole directory. It fails on any entry that cannot be read, since a missing group would be an open one.
@@ -156,7 +166,7 @@ impl Store {
             };
             entries.into_iter().map(read).collect()
         }
-        let [users, groups] = self.0.directory().await?;
+        let [users, groups] = self.backend.directory().await?;
         Ok(Directory { users: read(users)?, groups: read(groups)? })
     }
 
@@ -165,7 +175,7 @@ impl Store {
         fn write(entries: &BTreeMap<String, Option<impl serde::Serialize>>) -> Entries {
             entries.iter().map(|(key, value)| (key.clone(), value.as_ref().map(format::write))).collect()
         }
-        self.0.edit_directory([write(&change.users), write(&change.groups)]).await
+        self.writer().await?.edit_directory([write(&change.users), write(&change.groups)]).await
     }
 
     /// Stores talkers, queues and timers.
@@ -174,12 +184,12 @@ impl Store {
         lease: &Lease,
         floors: &BTreeMap<FloorId, FloorState>,
     ) -> Result<(), Error> {
-        self.0.write(lease, Change::Floors(format::write(floors))).await
+        self.writer().await?.write(lease, Change::Floors(format::write(floors))).await
     }
 
     /// Forgets a session, if it is there.
     pub async fn delete(&self, lease: &Lease) -> Result<(), Error> {
-        self.0.write(lease, Change::Delete).await
+        self.writer().await?.write(lease, Change::Delete).await
     }
 }
 

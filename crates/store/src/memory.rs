@@ -20,6 +20,15 @@ impl Backend for Memory {
         Ok(())
     }
 
+    /// Nobody shares this store, so it is always free.
+    async fn leader(&self) -> Result<String, Error> {
+        Ok("0 free".to_owned())
+    }
+
+    async fn set_leader(&self, _: u64, _: &str, _: Option<&str>) -> Result<bool, Error> {
+        Ok(true)
+    }
+
     async fn directory(&self) -> Result<[Entries; 2], Error> {
         Ok(self.directory.lock().clone())
     }

@@ -117,6 +117,7 @@ pub struct Server {
     pub services: Vec<Service>,
     pub redis: Option<Redis>,
     pub controlling: String,
+    relay: String,
     recorder: String,
     emcs: String,
     /// What its commands need to reach an API with credentials.
@@ -155,6 +156,21 @@ impl Server {
 
     /// Each of them gets these flags.
     pub fn separate_with(flags: &[&str]) -> Self {
+        Self::separate_as(flags, "")
+    }
+
+    /// With a second controlling instance, which stands by.
+    pub fn with_standby() -> (Self, Service) {
+        let address = free_address(own_ip());
+        let server = Self::separate_as(&[], &format!("{address},"));
+        let redis = &server.redis.as_ref().unwrap().url;
+        let flags = ["--listen", &address, "--relay", &server.relay, "--redis", redis];
+        let standby = Service::start("talkburst-controlling", own_ip(), &flags);
+        standby.process.wait_for("standing by");
+        (server, standby)
+    }
+
+    fn separate_as(flags: &[&str], other_controlling: &str) -> Self {
         let (ip, redis) = (own_ip(), Redis::start());
         let start = |name, own: &[&str]| Service::start(name, ip, &[own, flags].concat());
         let [api, controlling, relay, recorder, emcs] = [(); 5].map(|()| free_address(ip));
@@ -171,7 +187,7 @@ impl Server {
                         "--api",
                         &api,
                         "--controlling",
-                        &controlling,
+                        &format!("{other_controlling}{controlling}"),
                         "--relay",
                         &relay,
                         "--recorder",
@@ -184,6 +200,7 @@ impl Server {
         ];
         Self {
             controlling,
+            relay,
             recorder,
             emcs,
             ..Self::ready(api, services, Some(redis), TempDir::new().unwrap())
@@ -236,6 +253,7 @@ impl Server {
             redis,
             folder,
             controlling: String::new(),
+            relay: String::new(),
             recorder: String::new(),
             emcs: String::new(),
             environment: Vec::new(),

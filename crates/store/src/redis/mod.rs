@@ -16,6 +16,7 @@ use topology::{Connection, Topology};
 
 /// The set of session names. It lies outside their hash tags, so it is written first and cleared last.
 const INDEX: &str = "talkburst:sessions";
+const LEADER: &str = "talkburst:leader";
 const DIRECTORY: [&str; 2] = ["talkburst:{directory}:users", "talkburst:{directory}:groups"];
 
 static INSERT: LazyLock<Script> = LazyLock::new(|| {
@@ -55,6 +56,16 @@ static WRITE: LazyLock<Script> = LazyLock::new(|| {
          if ARGV[6] then redis.call('HSET', KEYS[2], ARGV[5], ARGV[6])
          elseif ARGV[5] then redis.call('HDEL', KEYS[2], ARGV[5]) end
          return 'done'",
+    )
+});
+
+static SET_LEADER: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local mark = redis.call('GET', KEYS[1]) or ''
+         if ARGV[3] and mark ~= ARGV[3] then return 0 end
+         if not ARGV[3] and tonumber(mark:match('^%d+') or 0) > tonumber(ARGV[1]) then return 0 end
+         redis.call('SET', KEYS[1], ARGV[1] .. ' ' .. ARGV[2])
+         return 1",
     )
 });
 
@@ -131,6 +142,14 @@ fn with_keys(script: &'static Script, name: &str) -> ScriptInvocation<'static> {
 impl Backend for Redis {
     async fn ping(&self) -> Result<(), Error> {
         self.query(&redis::cmd("PING")).await
+    }
+
+    async fn leader(&self) -> Result<String, Error> {
+        self.query::<Option<String>>(redis::cmd("GET").arg(LEADER)).await.map(Option::unwrap_or_default)
+    }
+
+    async fn set_leader(&self, term: u64, word: &str, replace: Option<&str>) -> Result<bool, Error> {
+        self.run(SET_LEADER.key(LEADER).arg(term).arg(word).arg(replace)).await
     }
 
     async fn directory(&self) -> Result<[Entries; 2], Error> {
