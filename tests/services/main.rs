@@ -13,6 +13,7 @@ mod message_floor;
 mod message_limits;
 mod messages;
 mod moderation;
+mod monitoring;
 mod participating;
 mod poc_box;
 mod policies;

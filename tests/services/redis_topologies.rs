@@ -22,7 +22,9 @@ fn survives(url: &str, flags: &[&str], disturb: impl FnOnce()) {
         server.cli("user set sip:cy@example.com --nick Cy").success
             && server.cli("session create later").success
     });
-    server.wait_ready();
+    // A stop writes back whatever Redis still lacks.
+    server.services[0].process.signal(nix::sys::signal::Signal::SIGTERM);
+    eventually("it had stopped", || server.services[0].process.has_exited());
     server.services[0].restart();
     server.wait_ready();
     assert_eq!(server.cli("session list").ok().lines().count(), 8);

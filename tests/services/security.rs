@@ -173,6 +173,9 @@ fn each_role_is_refused_what_it_may_not_do() {
         assert_denied(rpc!(caller, participating.open_bridge, OpenBridgeRequest {}));
     }
 
+    // Bob's stay is of the administrator's making.
+    let [_bob] = administrator.peers("crew", QUEUING, ["bob"]);
+    assert_denied(Peer::new("bob", QUEUING).update(&credentials.caller(&server, "bob", "user"), "crew"));
     // Cy is of no group, and nobody has invited him.
     administrator.create("theirs", "");
     for (name, via_participating) in [("crew", false), ("theirs", false), ("crew", true), ("theirs", true)] {
@@ -236,6 +239,15 @@ fn a_user_has_only_its_own_priority_and_learns_nothing_of_the_private() {
         WatchSessionRequest { name: "talks", participant_id: joined.participant_id }
     );
     assert_eq!(others.unwrap_err().code(), Code::NotFound);
+
+    let invite = |caller: &Server| {
+        rpc!(
+            caller,
+            invite_users,
+            InviteUsersRequest { name: "talks", inviter: uri("ann"), users: vec![uri("bob"), uri("cy")] }
+        )
+    };
+    assert!(invite(&ann).unwrap().unreachable.is_empty());
 
     administrator.cli("user set sip:ann@example.com --max-priority high").ok();
     assert_has(&join().answer, "tb_priority=2");
@@ -353,4 +365,17 @@ fn a_ue_box_answers_with_its_user_s_token() {
     eventually("it had the call", || {
         run(binary("talkburst").args(["--api", &listen, "recording", "list"])).ok().contains("2.3s")
     });
+}
+
+#[test]
+fn a_dispatcher_sends_an_alert_and_a_user_calls_a_member() {
+    let (credentials, server, administrator) = secured(&[]);
+    let [ann, bob] = ["ann", "bob"].map(|user| credentials.caller(&server, user, "user"));
+    administrator.cli("group add crew sip:bob@example.com --code 2").ok();
+    let listener = bob.listen("crew", "bob", 2);
+    assert_has(&run(ann.command("alert crew").arg(clip("cy"))).stdout, "needs a dispatcher's token");
+    run(credentials.caller(&server, "dee", "dispatcher").command("alert crew").arg(clip("cy"))).ok();
+    run(ann.command("call crew --user sip:ann@example.com --member sip:bob@example.com").arg(clip("cy")))
+        .ok();
+    listener.finish().ok();
 }

@@ -42,6 +42,7 @@ fn a_call_survives_a_killed_leader_and_then_a_stopped_one() {
     cy.expect_queued(1);
     ann.release();
     bob.expect_granted(&[&ann, &cy]);
+    cy.expect_queued(0);
     standby.process.signal(Signal::SIGTERM);
     talk_until_led_by(&server.services[CONTROLLING], &mut bob, [&ann, &cy]);
     assert!(!standby.process.finish().stderr.contains("without handing over"));
@@ -118,6 +119,36 @@ fn an_empty_or_old_redis_deposes_nobody_and_brings_no_session_back() {
     talk_until_led_by(&standby, &mut ann, [&bob, &cy]);
     wait_for_api(&server);
     assert_eq!(server.cli("session list").ok().lines().count(), 2);
+    ann.release();
+    bob.expect_granted(&[&ann, &cy]);
+}
+
+#[test]
+fn a_takeover_does_not_load_the_directory_file_again() {
+    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/directory.toml");
+    let (mut server, standby) = Server::with_standby_as(&["--directory", file]);
+    server.cli("group create new").ok();
+    let before = server.cli("group list").ok();
+    server.services[CONTROLLING].process.kill();
+    standby.wait_ready();
+    wait_for_api(&server);
+    assert_eq!(server.cli("group list").ok(), before);
+}
+
+#[test]
+fn a_leader_that_is_cut_off_from_redis_learns_from_the_relay_that_it_is_replaced() {
+    let (mut server, standby) = Server::with_standby();
+    let [mut ann, bob, cy] = talker_and_queue(&server);
+    let redis = server.redis.as_ref().unwrap();
+    // The leader's connection is the one that runs scripts. No other is taken in its place.
+    redis.cli(&["CONFIG", "SET", "requirepass", "changed"]);
+    let clients = redis.cli(&["-a", "changed", "CLIENT", "LIST"]);
+    let leader =
+        clients.lines().find(|line| !line.contains("cmd=get ") && !line.contains("cmd=client")).unwrap();
+    redis.cli(&["-a", "changed", "CLIENT", "KILL", "ID", &leader.split(' ').next().unwrap()[3..]]);
+    talk_until_led_by(&standby, &mut ann, [&bob, &cy]);
+    server.services.remove(CONTROLLING).process.finish().fails_with("taken over the relay");
+    wait_for_api(&server);
     ann.release();
     bob.expect_granted(&[&ann, &cy]);
 }

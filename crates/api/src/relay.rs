@@ -39,14 +39,20 @@ pub(crate) fn all<A, B: TryFrom<A, Error = Status>>(messages: Vec<A>) -> Result<
 
 impl From<Batch> for pb::Batch {
     fn from(Batch { session, epoch, call, commands }: Batch) -> Self {
-        Self { session: session.0, epoch, call, commands: commands.into_iter().map(Into::into).collect() }
+        Self {
+            session: session.0,
+            epoch,
+            call,
+            commands: commands.into_iter().map(Into::into).collect(),
+            traceparent: String::new(),
+        }
     }
 }
 
 impl TryFrom<pb::Batch> for Batch {
     type Error = Status;
 
-    fn try_from(pb::Batch { session, epoch, call, commands }: pb::Batch) -> Result<Self, Status> {
+    fn try_from(pb::Batch { session, epoch, call, commands, .. }: pb::Batch) -> Result<Self, Status> {
         Ok(Self { session: SessionId(session), epoch, call, commands: all(commands)? })
     }
 }

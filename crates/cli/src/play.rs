@@ -18,7 +18,7 @@ pub(crate) struct Options {
     /// rtsp or rtsps for a camera or a media server; http or https for a WAV, Opus or AMR file [default: control what
     /// is being played there]
     url: Option<String>,
-    /// The user's PoC Address, which a group with members needs [default: a made-up one]
+    /// The user's PoC Address, which a token, or a group with members, needs [default: a made-up one]
     #[arg(long, value_name = "URI")]
     user: Option<String>,
     /// The name that others see while it has the control floor

@@ -105,7 +105,16 @@ impl Owned {
         if invited != Invited::Nobody {
             self.send_invitations(users, true, inviter, details);
         }
-        Ok(unreachable)
+        Ok(self.discreet(unreachable, inviter))
+    }
+
+    /// Those present are never called unreachable, by which a user could tell who a private participant is.
+    pub(crate) fn discreet(&self, unreachable: Vec<String>, inviter: &str) -> Vec<String> {
+        let would_tell = |session: &talkburst_machines::controlling::Session| {
+            let mut others = session.participants().values().filter(|other| other.user != inviter);
+            session.find(inviter).is_some_and(|inviter| inviter.confined) && others.any(|other| other.privacy)
+        };
+        if unreachable.is_empty() || self.read(would_tell) { Vec::new() } else { unreachable }
     }
 
     /// `named` if the inviter has chosen the users.

@@ -107,6 +107,14 @@ impl Directory {
     }
 }
 
+/// The edit that a directory file stands for, if it has no fault.
+pub(crate) fn read_file(path: &std::path::Path) -> anyhow::Result<v1::EditDirectoryRequest> {
+    let request: v1::EditDirectoryRequest =
+        talkburst_service::config::read_toml::<talkburst_api::DirectoryFile>(path)?.into();
+    let checked = Entries::default().plan(request.clone());
+    checked.map(|_| request).map_err(|status| anyhow::anyhow!("{}: {}", path.display(), status.message()))
+}
+
 fn after<'a, T>(
     entries: &'a BTreeMap<String, T>,
     key: &str,

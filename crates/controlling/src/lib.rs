@@ -23,7 +23,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use talkburst_api::DirectoryFile;
 use talkburst_machines::Time;
 use talkburst_service::{Process, Readiness};
 use talkburst_store::Store;
@@ -36,8 +35,11 @@ pub use options::Options;
 
 use registry::Registry;
 
-/// How often the store is checked, and old invitations cleared away.
+/// How often old invitations are cleared away.
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the store is checked. Until it has been written back, a crash would lose what it has lost.
+const STORE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+const PROBED_SESSIONS: usize = 16;
 
 /// Waits until no other instance leads, takes over the stored sessions, and serves on `listener` until the process stops.
 ///
@@ -63,13 +65,9 @@ pub async fn start(
         messages::Spools::new(options)?,
         emcs.map(|address| retrieval::Emcs::new(address, process)).transpose()?,
     );
-    let file = options
-        .directory
-        .as_deref()
-        .map(talkburst_service::config::read_toml::<DirectoryFile>)
-        .transpose()?;
+    let file = options.directory.as_deref().map(directory::read_file).transpose()?;
     let deposed = CancellationToken::new();
-    let listener = succession::take_turn(&store, listener, deposed.clone(), process).await?;
+    let (listener, has_stood_by) = succession::take_turn(&store, listener, deposed.clone(), process).await?;
     let shared = owned::Shared {
         deposed,
         link: talkburst_service::relay::Link::new(relay),
@@ -84,9 +82,10 @@ pub async fn start(
     };
     let registry = Registry::load(shared, process).await?;
     succession::hand_over_at_stop(registry.clone());
-    if let Some((path, file)) = options.directory.as_ref().zip(file) {
+    // A takeover must not undo what the API has changed.
+    if let Some((path, file)) = options.directory.as_ref().zip(file).filter(|_| !has_stood_by) {
         registry
-            .edit_directory(file.into())
+            .edit_directory(file)
             .await
             .map_err(|status| anyhow!("{}: {}", path.display(), status.message()))?;
     }
@@ -135,10 +134,16 @@ async fn take_connections(registry: Arc<Registry>) {
 async fn follow_store(registry: Arc<Registry>, reachable: Readiness) {
     let (store, mut whole_at) = (&registry.shared.store, 0);
     loop {
-        tokio::time::sleep(CHORE_INTERVAL).await;
+        tokio::time::sleep(STORE_CHECK_INTERVAL).await;
         let (mut result, disruptions) = (store.ping().await, store.disruptions());
         if result.is_ok() && whole_at != disruptions {
             result = registry.write_back().await.inspect(|()| whole_at = disruptions);
+        }
+        if result.is_err() {
+            // Without Redis, only the relay can show that another instance has taken over.
+            for owned in registry.page("", PROBED_SESSIONS) {
+                registry.shared.link.send((owned.lease.id, owned.lease.epoch), Vec::new());
+            }
         }
         match (reachable.set(result.is_ok()), result) {
             (true, Ok(())) => tracing::info!("Redis is back"),

@@ -85,7 +85,7 @@ impl Owned {
         if user == RECORDER {
             self.summons.answered();
         }
-        Ok(v1::Negotiation { unreachable, ..self.answer(id).await? })
+        Ok(v1::Negotiation { unreachable: self.discreet(unreachable, &user), ..self.answer(id).await? })
     }
 
     /// A user's token opens a session of no group only to one who has made it, is invited to it, or is in it.
@@ -117,9 +117,17 @@ impl Owned {
         stay: Stay,
         offer: String,
         trunk: Option<u64>,
+        confined: bool,
     ) -> Result<v1::Negotiation, Status> {
         let _changing = self.changing.lock().await;
         let present = self.read(|session| stay.find(session)).ok_or_else(|| self.not_here(&stay.user))?;
+        // Such a stay, like that of its PoC Box, may have rights that the user lacks.
+        if confined && !present.confined {
+            return Err(Status::permission_denied(format!(
+                "{} did not join with its own token; join anew",
+                stay.user
+            )));
+        }
         if (&present.offer, present.trunk) != (&offer, trunk) {
             self.admit(self.read(|session| session.plan_update(&present, offer, trunk)).map_err(refused)?)
                 .await?;

@@ -13,7 +13,7 @@ use crate::registry::Registry;
 
 const BACKLOG: u32 = 1024;
 
-/// Returns once this instance leads. The process fails if another takes over, or when `deposed` is cancelled.
+/// Returns once this instance leads, and whether it has stood by. The process fails if another takes over, or when `deposed` is cancelled.
 ///
 /// Meanwhile its port is kept but refuses connections, which sends participating instances on to the leader.
 pub(crate) async fn take_turn(
@@ -21,12 +21,17 @@ pub(crate) async fn take_turn(
     listener: TcpListener,
     deposed: CancellationToken,
     process: &Process,
-) -> anyhow::Result<TcpListener> {
+) -> anyhow::Result<(TcpListener, bool)> {
     let address = listener.local_addr()?;
     drop(listener);
     let context = || format!("cannot listen on {address} (--listen)");
     let socket = reserve(address).with_context(context)?;
-    store.lead(|| tracing::info!("standing by: another controlling instance leads")).await;
+    let mut has_stood_by = false;
+    let stand_by = || {
+        has_stood_by = true;
+        tracing::info!("standing by: another controlling instance leads");
+    };
+    store.lead(stand_by).await;
     let (store, stop) = (store.clone(), process.stopping());
     // Its state is stale by then. A supervisor starts it again, to stand by.
     process.spawn(async move {
@@ -37,7 +42,7 @@ pub(crate) async fn take_turn(
             () = deposed.cancelled() => Err(anyhow!("another controlling instance has taken over the relay")),
         }
     });
-    socket.listen(BACKLOG).with_context(context)
+    Ok((socket.listen(BACKLOG).with_context(context)?, has_stood_by))
 }
 
 fn reserve(address: SocketAddr) -> std::io::Result<TcpSocket> {
@@ -51,6 +56,9 @@ pub(crate) fn hand_over_at_stop(registry: Arc<Registry>) {
     registry.process.clone().spawn(async move {
         registry.process.stopping().cancelled().await;
         let handed_over = async {
+            if registry.shared.store.disruptions() > 0 {
+                registry.write_back().await?;
+            }
             for owned in registry.all() {
                 owned.store_the_rest().await?;
             }

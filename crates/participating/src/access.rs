@@ -92,6 +92,11 @@ fn as_itself(named: &str, own: &str, role: Role, otherwise: Role) -> Role {
     if named == own { role } else { otherwise }
 }
 
+/// `talkburst alert` makes such an address for each session.
+fn is_alert(address: &str) -> bool {
+    address.contains(";alert=")
+}
+
 rules! {
     DescribeServerRequest | GetGroupRequest | StopRetrievalRequest | ListRecordingsRequest | FetchRecordingRequest => |_, _| User;
     CreateSessionRequest => |request, _| {
@@ -103,10 +108,12 @@ rules! {
     WatchSessionRequest => |request, _| if request.participant_id == 0 { Dispatcher } else { User };
     JoinSessionRequest => |request, own| match request {
         v1::JoinSessionRequest { poc_box: true, .. } => Administrator,
+        v1::JoinSessionRequest { user, crisis: true, .. } if is_alert(user) => Dispatcher,
         v1::JoinSessionRequest { user, crisis, .. } => as_itself(user, own, if *crisis { Dispatcher } else { User }, Administrator),
     };
     WatchInvitationsRequest => |request, own| if request.poc_box { Administrator } else { as_itself(&request.user, own, User, Administrator) };
-    UpdateParticipantRequest | DeclineInvitationRequest | CreatePreEstablishedRequest | WatchPreEstablishedRequest | HangUpRequest
+    UpdateParticipantRequest => |request, own| as_itself(&request.user, own, User, if is_alert(&request.user) { Dispatcher } else { Administrator });
+    DeclineInvitationRequest | CreatePreEstablishedRequest | WatchPreEstablishedRequest | HangUpRequest
         => |request, own| as_itself(&request.user, own, User, Administrator);
     LeaveSessionRequest | StartRetrievalRequest | GetUserRequest => |request, own| as_itself(&request.user, own, User, Dispatcher);
     InviteUsersRequest => |request, own| match request.inviter.as_str() {

@@ -60,7 +60,7 @@ impl Api {
         let run = async |request: Request<M>| {
             check::user(&user)?;
             let (hub, user) = (self.hub()?.clone(), user.clone());
-            let task = tokio::spawn(async move {
+            let task = talkburst_service::trace::spawn(async move {
                 let mut subscriber = hub.subscriber(&user).await?;
                 subscriber.is_confined |= is_confined;
                 change(subscriber, request.into_inner()).await

@@ -114,13 +114,16 @@ impl Shelf {
                 }
             }
         }
+        let failures = meter
+            .u64_counter("talkburst.recorder.failures")
+            .with_description("Bursts that were not stored whole")
+            .build();
+        // An alert on its increase needs to have seen it at 0.
+        failures.add(0, &[]);
         Ok(Self {
             options,
             index: Mutex::new(index),
-            failures: meter
-                .u64_counter("talkburst.recorder.failures")
-                .with_description("Bursts that were not stored whole")
-                .build(),
+            failures,
             bytes: meter
                 .u64_gauge("talkburst.recorder.stored")
                 .with_description("Size of the recordings")

@@ -9,6 +9,7 @@ use talkburst_api::internal::{self as pb, relay_server::Relay};
 use talkburst_machines::relay::{Batch, LinkId};
 use talkburst_service::Process;
 use talkburst_service::grpc::{self, Replies};
+use talkburst_service::trace::{self, Span};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
@@ -43,8 +44,8 @@ impl Relay for Links {
         let (notices, receiver) = mpsc::channel(NOTICE_QUEUE);
         let link = Link { notices, broken: self.process.stopping().child_token() };
         let hello = pb::notice::Kind::Hello(pb::Hello { media_ip: self.media_ip.to_string() });
-        let notices = futures_util::stream::iter([pb::Notice { session: 0, kind: Some(hello) }])
-            .chain(ReceiverStream::new(receiver))
+        let notices = futures_util::stream::iter([pb::Notice { kind: Some(hello), ..Default::default() }])
+            .chain(ReceiverStream::new(receiver).map(start_trace))
             .take_until(link.broken.clone().cancelled_owned());
 
         let workers = self.workers.clone();
@@ -66,6 +67,13 @@ impl Relay for Links {
     }
 }
 
+/// A floor message starts a trace. That happens here, and not in the worker, which must not allocate or lock.
+fn start_trace(notice: pb::Notice) -> pb::Notice {
+    let is_floor_message = matches!(notice.kind, Some(pb::notice::Kind::Control(_)));
+    let span = is_floor_message.then(|| Span::start("receive floor message", notice.session, "")).flatten();
+    pb::Notice { traceparent: span.map(|span| span.enter(trace::traceparent)).unwrap_or_default(), ..notice }
+}
+
 async fn pass_batches(
     id: LinkId,
     mut batches: Streaming<pb::Batch>,
@@ -74,6 +82,8 @@ async fn pass_batches(
     while let Some(batch) = batches.message().await? {
         // The id alone picks the worker, so a restarted relay gives a session the same ports.
         let worker = &workers[(batch.session % workers.len() as u64) as usize];
+        let _span = (!batch.traceparent.is_empty())
+            .then(|| Span::start("queue batch", batch.session, &batch.traceparent));
         worker.send(Input::Batch(id, Batch::try_from(batch)?)).await;
     }
     Ok(())

@@ -214,7 +214,8 @@ impl Wire for Outside {
             return self.counters.discard(Dropped::OwnerBehind, 1);
         }
         // An owner that has missed an edge must attach again, which rebuilds its sessions.
-        if link.notices.try_send(pb::Notice { session: session.0, kind: Some(notice.into()) }).is_err() {
+        let notice = pb::Notice { session: session.0, kind: Some(notice.into()), ..Default::default() };
+        if link.notices.try_send(notice).is_err() {
             link.broken.cancel();
         }
     }

@@ -13,7 +13,7 @@ use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Status};
 use tonic_health::ServingStatus;
 
-use crate::{Process, Readiness};
+use crate::{Process, Readiness, trace};
 
 /// The longest that a call may take to answer, whatever its caller allows.
 const MAX_CALL_TIME: Duration = Duration::from_secs(10);
@@ -81,6 +81,7 @@ impl Process {
             .http2_keepalive_interval(Some(KEEP_ALIVE))
             .http2_keepalive_timeout(Some(KEEP_ALIVE))
             .max_concurrent_streams(MAX_STREAMS)
+            .layer(tower::layer::layer_fn(trace::Traced))
             .add_routes(routes);
         let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
         let stop = self.stopping().cancelled_owned();
@@ -101,9 +102,11 @@ impl Process {
     }
 }
 
-/// A request to another service, on behalf of a caller who may act only as this user, if any.
+/// A request to another service, on behalf of a caller who may act only as this user, if any. It continues the trace.
 pub fn confined<M>(message: M, user: Option<&str>) -> Request<M> {
     let mut request = Request::new(message);
+    let parent = MetadataValue::try_from(trace::traceparent()).ok().filter(|parent| !parent.is_empty());
+    parent.map(|parent| request.metadata_mut().insert(trace::HEADER, parent));
     user.map(|user| {
         request.metadata_mut().insert_bin(USER_HEADER, MetadataValue::from_bytes(user.as_bytes()))
     });

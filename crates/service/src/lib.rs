@@ -10,5 +10,6 @@ mod http;
 mod process;
 pub mod relay;
 pub mod text;
+pub mod trace;
 
 pub use process::{CommonOptions, Process, Readiness, main, stop_signal};

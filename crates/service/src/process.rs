@@ -40,6 +40,9 @@ pub struct CommonOptions {
     /// Log a JSON object on each line
     #[arg(long, env = "TALKBURST_LOG_JSON", value_parser = clap::builder::FalseyValueParser::new())]
     pub log_json: bool,
+    /// Send traces to this OpenTelemetry collector over gRPC, such as http://127.0.0.1:4317
+    #[arg(long, env = "TALKBURST_OTLP", value_name = "URL")]
+    pub otlp: Option<String>,
 }
 
 impl CommonOptions {
@@ -53,6 +56,7 @@ impl CommonOptions {
         } else {
             log.with_ansi(std::io::stderr().is_terminal()).init();
         }
+        self.otlp.as_deref().map(crate::trace::start).transpose()?;
         let credentials = self.credentials.as_deref().map(Credentials::load).transpose()?;
         Ok(Process { credentials: credentials.map(Arc::new), ..Process::new()? })
     }
@@ -146,14 +150,20 @@ impl Process {
     pub fn new() -> anyhow::Result<Self> {
         let registry = prometheus::Registry::new();
         let exporter = opentelemetry_prometheus::exporter().with_registry(registry.clone()).build()?;
+        let (meters, waiting) =
+            (SdkMeterProvider::builder().with_reader(exporter).build(), watch::Sender::<Vec<_>>::default());
+        let (watched, meter) = (waiting.subscribe(), meters.meter("talkburst"));
+        let ready =
+            meter.u64_observable_gauge("talkburst.ready").with_description("Whether /readyz says ready");
+        ready.with_callback(move |metric| metric.observe(watched.borrow().is_empty().into(), &[])).build();
         Ok(Self {
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
             failure: Arc::default(),
-            waiting: watch::Sender::default(),
+            waiting,
             registry,
             credentials: None,
-            meters: SdkMeterProvider::builder().with_reader(exporter).build(),
+            meters,
         })
     }
 
@@ -219,6 +229,7 @@ impl Process {
         if tokio::time::timeout(DRAIN_TIME, self.tasks.wait()).await.is_err() {
             tracing::warn!("stopping with calls still under way");
         }
+        crate::trace::finish().await;
         self.failure.lock().take().map_or(Ok(()), Err)
     }
 }

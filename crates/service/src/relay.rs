@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 
+use crate::trace::{self, Span};
 use crate::{Readiness, grpc};
 
 /// How many batches may wait for the relay. One more breaks the stream.
@@ -52,8 +53,9 @@ struct Attachment {
 impl Attachment {
     fn send(&self, to: (SessionId, u64), call: u64, commands: Vec<Command>) {
         let batch = Batch { session: to.0, epoch: to.1, call, commands };
+        let batch = pb::Batch { traceparent: trace::traceparent(), ..batch.into() };
         // After a lost batch, later ones would build on a state that the relay never had.
-        if !self.broken.is_cancelled() && self.batches.try_send(batch.into()).is_err() {
+        if !self.broken.is_cancelled() && self.batches.try_send(batch).is_err() {
             self.broken.cancel();
         }
     }
@@ -115,12 +117,22 @@ impl Link {
     }
 }
 
+/// Fails the calls that wait, also when the process stops: a hand-over waits for them.
+struct Detach<'a>(&'a Link);
+
+impl Drop for Detach<'_> {
+    fn drop(&mut self) {
+        *self.0.attachment.lock() = None;
+    }
+}
+
 /// Attaches to the relay, and again whenever the stream ends.
 pub async fn keep_attached(owner: Arc<impl Owner>, channel: Channel, readiness: Readiness) {
     let mut told = false;
     loop {
+        let detach = Detach(owner.link());
         let Err(status) = attach(&*owner, channel.clone(), &readiness).await;
-        *owner.link().attachment.lock() = None;
+        drop(detach);
         if readiness.set(false) | !std::mem::replace(&mut told, true) {
             tracing::warn!("waiting for the relay at {}: {}", owner.link().address, grpc::cause(&status));
         }
@@ -163,12 +175,16 @@ async fn attach(
 async fn pass_notices(owner: &impl Owner, notices: &mut Streaming<pb::Notice>) -> Result<(), Status> {
     while let Some(notice) = notices.message().await? {
         let session = SessionId(notice.session);
+        let span = (!notice.traceparent.is_empty())
+            .then(|| Span::start("handle floor message", session.0, &notice.traceparent))
+            .flatten();
         match Notice::try_from(notice)? {
             Notice::Done { call: call @ 1.., result } => {
                 let caller =
                     owner.link().attachment.lock().as_mut().and_then(|link| link.calls.remove(&call));
                 caller.map(|caller| caller.send(result));
             }
+            notice if let Some(span) = span => span.enter(|| owner.handle_notice(session, notice)),
             notice => owner.handle_notice(session, notice),
         }
     }

@@ -161,11 +161,15 @@ impl Server {
 
     /// With a second controlling instance, which stands by.
     pub fn with_standby() -> (Self, Service) {
+        Self::with_standby_as(&[])
+    }
+
+    pub fn with_standby_as(own: &[&str]) -> (Self, Service) {
         let address = free_address(own_ip());
         let server = Self::separate_as(&[], &format!("{address},"));
         let redis = &server.redis.as_ref().unwrap().url;
         let flags = ["--listen", &address, "--relay", &server.relay, "--redis", redis];
-        let standby = Service::start("talkburst-controlling", own_ip(), &flags);
+        let standby = Service::start("talkburst-controlling", own_ip(), &[&flags, own].concat());
         standby.process.wait_for("standing by");
         (server, standby)
     }

@@ -5,7 +5,7 @@ mod sessions;
 
 use std::sync::Arc;
 
-use talkburst_service::grpc;
+use talkburst_service::{grpc, trace};
 use tonic::{Request, Response, Status};
 
 use crate::Registry;
@@ -26,7 +26,7 @@ impl Api {
         change: impl FnOnce(Arc<Registry>, M) -> F,
     ) -> Reply<T> {
         let allowed = grpc::time_allowed(&request);
-        let task = tokio::spawn(change(self.0.clone(), request.into_inner()));
+        let task = trace::spawn(change(self.0.clone(), request.into_inner()));
         grpc::within(allowed, async { task.await.map_err(|error| Status::internal(error.to_string()))? })
             .await
             .map(Response::new)

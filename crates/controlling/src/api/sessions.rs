@@ -213,6 +213,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::UpdateParticipantRequest>,
     ) -> Reply<v1::Negotiation> {
+        let confined = grpc::confinement(&request).is_some();
         self.change(request, |registry, request| async move {
             let v1::UpdateParticipantRequest { name, user, offer, participant_id, session_id, trunk } =
                 request;
@@ -224,6 +225,7 @@ impl Sessions for Api {
                     Stay { user, participant_id, session_id, trunk: 0 },
                     offer,
                     Some(trunk).filter(|&trunk| trunk != 0),
+                    confined,
                 )
                 .await
         })

@@ -167,8 +167,9 @@ impl Subscriber {
         &mut self,
         mut request: v1::UpdateParticipantRequest,
     ) -> Result<v1::Negotiation, Status> {
-        let hub = self.hub.clone();
+        let (hub, user) = (self.hub.clone(), self.is_confined.then(|| self.user.clone()));
         let pass = async |request| {
+            let request = talkburst_service::grpc::confined(request, user.as_deref());
             hub.controlling.call(hub.controlling.sessions().update_participant(request)).await
         };
         let Some(id) = self.named(&request.name, request.session_id, request.participant_id) else {

@@ -1,0 +1,26 @@
+# promtool test rules deploy/monitoring/alerts-test.yml
+rule_files: [alerts.yml]
+tests:
+  - name: a standby raises no alert, until its leader is gone and it does not take over
+    interval: 15s
+    input_series:
+      - {series: 'talkburst_ready{job="talkburst-controlling",instance="a"}', values: 1x8 stale}
+      - {series: 'talkburst_ready{job="talkburst-controlling",instance="b"}', values: 0x20}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: TalkburstNotReady, exp_alerts: []}
+      - eval_time: 4m
+        alertname: TalkburstNotReady
+        exp_alerts:
+          - exp_labels: {severity: critical, job: talkburst-controlling}
+            exp_annotations: {summary: No talkburst-controlling is ready; /readyz says what it waits for}
+  - name: talking without permission is no congestion
+    interval: 15s
+    input_series:
+      - {series: 'talkburst_relay_packets_dropped_total{instance="r",reason="no_permission"}', values: 0+50x20}
+      - {series: 'talkburst_relay_packets_dropped_total{instance="r",reason="congestion"}', values: 0+50x20}
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: TalkburstCongestion
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: r, reason: congestion}
+            exp_annotations: {summary: The relay at r drops packets (congestion)}
