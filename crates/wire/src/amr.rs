@@ -131,8 +131,9 @@ pub fn read_payload(payload: &[u8], band: Band, octet_aligned: bool) -> Result<V
     let width = |bits: usize| if octet_aligned { bits.next_multiple_of(8) } else { bits };
     let mut position = width(4);
     let mut read = |bits: usize, frame: usize| {
-        let range = position..position + width(bits);
-        position = range.end;
+        // Padding is ignored, and a file must have zeros there (sections 4.4.3 and 5.3).
+        let range = position..position + bits;
+        position += width(bits);
         let mut out = BitWriter::default();
         for index in range {
             out.push(bit(payload, index).ok_or(Error::Truncated(frame))?);

@@ -133,3 +133,10 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn padding_in_an_amr_payload_is_stored_as_zeros() {
+    let payload = [0xf0, 0x44, 0xff, 0xff, 0xff, 0xff, 0xff];
+    let frames = amr::read_payload(&payload, Band::Narrow, true).unwrap();
+    assert_eq!(frames[0].to_stored(), [0x44, 0xff, 0xff, 0xff, 0xff, 0xfe]);
+}
