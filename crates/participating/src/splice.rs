@@ -8,6 +8,7 @@ use std::collections::hash_map::Entry;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use talkburst_tcp::{Accepted, Acceptor, FIRST_REQUEST_TIME};
@@ -18,6 +19,8 @@ use tokio_util::sync::CancellationToken;
 
 /// The octets that may wait in each direction of a connection.
 const BUFFER: usize = 16 << 10;
+/// How long a connection outlasts its route, since a last report may come after the news that the call has ended.
+const LINGER: Duration = Duration::from_secs(1);
 
 /// What a client's first request names.
 type Name = (Protocol, String);
@@ -128,7 +131,7 @@ impl Splices {
         tokio::select! {
             result = up => result.map(drop)?,
             result = tokio::io::copy_buf(&mut from_server, &mut writer) => result.map(drop)?,
-            () = ended.cancelled() => {}
+            () = async { ended.cancelled().await; tokio::time::sleep(LINGER).await } => {}
         }
         talkburst_tcp::close(from_client, &mut writer, &[]).await;
         Ok(())

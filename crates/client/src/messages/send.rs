@@ -19,6 +19,8 @@ const WINDOW: usize = 16;
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 /// A message goes to those who are there when it starts, so the rest of a called group get a moment to answer.
 const ANSWERING_TIME: Duration = Duration::from_millis(500);
+/// How long a final report may come after the news that the call has ended.
+const LAST_REPORT_TIME: Duration = Duration::from_secs(2);
 /// Bounds what a server can make a sender remember: more receivers than a session has.
 const MAX_LEGS: usize = 100_000;
 
@@ -126,6 +128,7 @@ impl Participant {
 
         let ((tell, mut news), started, mut needs_floor) = (mpsc::channel(1), Instant::now(), floor);
         let mut transfer = Box::pin(Transfer::new(&ends, link, &tell).run(&message));
+        let mut ending = None;
         let outcome = loop {
             tokio::select! {
                 biased;
@@ -133,12 +136,14 @@ impl Participant {
                     News::Progress(news) => progress(news),
                     News::Accepted => needs_floor.take().and(borrowed).into_iter().for_each(|floor| self.release(floor)),
                 },
-                outcome = &mut transfer => break outcome,
-                event = self.next_event() => match event? {
-                    Event::Floor(about, Notification::Revoked { reason, .. }) if Some(about) == needs_floor => {
+                outcome = &mut transfer => break outcome.map_err(|error| ending.unwrap_or(error)),
+                () = tokio::time::sleep(LAST_REPORT_TIME), if ending.is_some() => break Err(ending.expect("it was checked")),
+                event = self.next_event(), if ending.is_none() => match event {
+                    Err(error) => ending = Some(error),
+                    Ok(Event::Floor(about, Notification::Revoked { reason, .. })) if Some(about) == needs_floor => {
                         break Err(Error::Revoked { reason, sent: started.elapsed() });
                     }
-                    event => progress(Sending::Event(event)),
+                    Ok(event) => progress(Sending::Event(event)),
                 },
             }
         };

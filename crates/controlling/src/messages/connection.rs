@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use talkburst_machines::controlling::distribution::{Distributor, Origin, Transmit};
 use talkburst_machines::controlling::{Key, Session};
@@ -17,6 +18,8 @@ use super::spool::Room;
 use super::{Link, Spool};
 use crate::owned::Owned;
 use crate::registry::Registry;
+
+const LAST_REPORT_TIME: Duration = Duration::from_secs(1);
 
 /// A participant on this connection.
 #[derive(Clone)]
@@ -199,6 +202,19 @@ impl Sender {
             }
         };
         let _: Option<Option<()>> = self.link.ended.run_until_cancelled(pumping).await;
+        if self.owned.read(Session::is_releasing) {
+            drop(tokio::time::timeout(LAST_REPORT_TIME, self.send_last_reports(&outlet)).await);
+        }
         key
+    }
+
+    /// A receiver that hangs up as soon as it has the message may end the call before the report has left.
+    async fn send_last_reports(&self, outlet: &Outlet) {
+        while let Ok(place) = outlet.chunks.reserve().await
+            && let Some(Transmit::Frame(frame)) =
+                self.drive(|distributor, _, now| distributor.poll_transmit(self.id, now))
+        {
+            place.send(frame);
+        }
     }
 }
