@@ -17,6 +17,8 @@ const SESSIONS: usize = 3;
 const ACTIONS: usize = 80;
 /// They monitor sessions. The last never talks.
 const USERS: [&str; 3] = ["ann", "bob", "quiet"];
+/// In milliseconds, one way.
+const MAX_DELAY: u64 = 400;
 /// It has a Pre-established Session.
 const CALLER: &str = "cy";
 
@@ -32,6 +34,8 @@ struct Run {
 struct Model {
     primary: Option<usize>,
     on_hold: [bool; SESSIONS],
+    /// When it last joined each.
+    joined: [Time; SESSIONS],
     /// Granted has passed, and no Release, Idle or Taken since.
     permitted: [bool; SESSIONS],
     /// The session of the latest packet, and when, unless the user has changed its selection since.
@@ -48,7 +52,7 @@ impl Run {
             site.join_directly(&format!("talker{session}"), session, "queuing=1");
         }
         site.pre_establish(CALLER, "queuing=1;fast_setup=1");
-        let quality = (random.u8(..=30), random.u8(..=10), random.choice([5, 50, 400]).unwrap());
+        let quality = (random.u8(..=30), random.u8(..=10), random.choice([5, 50, MAX_DELAY]).unwrap());
         site.network = bad_network(random.fork(), quality);
         Self { site, random, t14, models: USERS.map(|user| (user, Model::default())).into() }
     }
@@ -88,6 +92,7 @@ impl Run {
             if primary && !leaves { Some(session) } else { model.primary.filter(|&other| other != session) };
         model.on_hold[session] = false;
         if !is_in {
+            model.joined[session] = self.site.now;
             self.site.join(user, session, &parameters, Join::default());
         } else if leaves {
             model.permitted[session] = false;
@@ -143,24 +148,19 @@ impl Run {
                     .and_then(|line| Some(line.stay.as_ref()?.0))
                     .filter(|&locked| !model.on_hold[locked]);
                 let is_due = locked.or(model.primary) == Some(session) && !model.on_hold[session];
+                // A packet sent before the join may be for a leg that has gone since.
+                let is_stray = now.since(model.joined[session]) <= ms(MAX_DELAY);
                 assert!(
-                    passed || !is_due || user != "quiet",
+                    passed || !is_due || is_stray || user != "quiet",
                     "CLIPPED: {user} missed a packet of session {session} at {now:?}"
                 );
                 if !passed {
                     continue;
                 }
-                assert_ne!(
-                    input.bytes[12..],
-                    self.site
-                        .handsets
-                        .iter()
-                        .find(|handset| handset.name == user)
-                        .unwrap()
-                        .number
-                        .to_be_bytes(),
-                    "ECHO: {user}"
-                );
+                // One who leaves and at once rejoins is new to the relay, and may hear the end of its own burst.
+                let own = self.site.handsets.iter().find(|handset| handset.name == user).unwrap().number;
+                let has_rejoined = now.since(model.joined[session]) <= ms(2 * MAX_DELAY);
+                assert!(input.bytes[12..] != own.to_be_bytes() || has_rejoined, "ECHO: {user}");
                 assert!(
                     locked.is_none_or(|locked| locked == session) || model.permitted[session],
                     "LOCK: {user} heard session {session} at {now:?}"
