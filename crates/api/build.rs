@@ -16,9 +16,17 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 "talkburst/v1/directory.proto",
                 "talkburst/v1/participating.proto",
                 "talkburst/v1/recordings.proto",
+                "talkburst/v1/cluster.proto",
             ][..],
         ),
-        ("internal", &["talkburst/internal/v1/relay.proto", "talkburst/internal/v1/emcs.proto"]),
+        (
+            "internal",
+            &[
+                "talkburst/internal/v1/relay.proto",
+                "talkburst/internal/v1/emcs.proto",
+                "talkburst/internal/v1/instance.proto",
+            ],
+        ),
     ];
     for (name, files) in services {
         let descriptors = protox::compile(files, [root])?;

@@ -1,18 +1,18 @@
 # promtool test rules deploy/monitoring/alerts-test.yml
 rule_files: [alerts.yml]
 tests:
-  - name: a standby raises no alert, until its leader is gone and it does not take over
+  - name: a short wait raises no alert, and a long one does
     interval: 15s
     input_series:
-      - {series: 'talkburst_ready{job="talkburst-controlling",instance="a"}', values: 1x8 stale}
-      - {series: 'talkburst_ready{job="talkburst-controlling",instance="b"}', values: 0x20}
+      - {series: 'talkburst_ready{job="talkburst-controlling",instance="a"}', values: 1 0 1x18}
+      - {series: 'talkburst_ready{job="talkburst-controlling",instance="b"}', values: 1x8 0x12}
     alert_rule_test:
       - {eval_time: 2m, alertname: TalkburstNotReady, exp_alerts: []}
       - eval_time: 4m
         alertname: TalkburstNotReady
         exp_alerts:
-          - exp_labels: {severity: critical, job: talkburst-controlling}
-            exp_annotations: {summary: No talkburst-controlling is ready; /readyz says what it waits for}
+          - exp_labels: {severity: critical, job: talkburst-controlling, instance: b}
+            exp_annotations: {summary: talkburst-controlling at b is not ready; /readyz says what it waits for}
   - name: talking without permission is no congestion
     interval: 15s
     input_series:

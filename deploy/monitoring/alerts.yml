@@ -8,13 +8,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.job }} at {{ $labels.instance }} does not answer"
-      # A standby is not ready, so only the best instance of each job counts.
       - alert: TalkburstNotReady
-        expr: max by (job) (talkburst_ready) == 0
+        expr: talkburst_ready == 0
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "No {{ $labels.job }} is ready; /readyz says what it waits for"
+          summary: "{{ $labels.job }} at {{ $labels.instance }} is not ready; /readyz says what it waits for"
       - alert: TalkburstCongestion
         expr: sum by (instance, reason) (rate(talkburst_relay_packets_dropped_total{reason=~"congestion|send_failed|owner_behind"}[5m])) > 0
         for: 1m

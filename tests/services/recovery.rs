@@ -88,7 +88,7 @@ fn an_ended_session_leaves_nothing_behind() {
         ["call", "crew"].map(|session| Peer::new("ann", "imp_mb_req=0").join(&server, session).unwrap());
     server.cli("session release crew").ok();
     eventually("Redis was empty", || {
-        server.redis.as_ref().unwrap().cli(&["KEYS", "*"]).trim() == "talkburst:leader"
+        server.redis.as_ref().unwrap().cli(&["KEYS", "*"]).lines().all(|key| key.contains("instances}:"))
     });
     eventually("the relay was empty", || server.services[RELAY].metric("talkburst_relay_sessions", "") == 0);
     eventually("its owner forgot it", || server.services[CONTROLLING].metric("talkburst_sessions", "") == 0);

@@ -379,3 +379,38 @@ fn a_dispatcher_sends_an_alert_and_a_user_calls_a_member() {
         .ok();
     listener.finish().ok();
 }
+
+#[test]
+fn only_an_administrator_drains_and_a_dispatcher_sees_nobody_s_keys() {
+    let (credentials, mut server, administrator) = secured(&[]);
+    let (ann, dispatcher) =
+        (credentials.caller(&server, "ann", "user"), credentials.caller(&server, "di", "dispatcher"));
+    assert_denied(rpc!(ann, cluster.list_nodes, ListNodesRequest {}));
+    let relay = rpc!(dispatcher, cluster.list_nodes, ListNodesRequest {}).unwrap().nodes.pop().unwrap().name;
+    assert_denied(rpc!(dispatcher, cluster.drain_relay, DrainRelayRequest { name: &relay }));
+    rpc!(administrator, cluster.drain_relay, DrainRelayRequest { name: &relay }).unwrap();
+
+    // What instances tell each other gives a user nothing.
+    let mut request = tonic::Request::new(v1::ListSessionsRequest::default());
+    request.metadata_mut().insert("talkburst-passed-on", "1".parse().unwrap());
+    assert_denied(block_on(ann.client.sessions().list_sessions(request)));
+
+    server = Server::separate_with(&credentials.flags());
+    credentials.name(&mut server);
+    crew(&credentials.administrator(&server));
+    let callers =
+        [credentials.caller(&server, "ann", "user"), credentials.caller(&server, "di", "dispatcher")];
+    let _listener = Audience::join(&callers[0], "crew", "ann");
+    let streams = callers.each_ref().map(|caller| {
+        rpc!(caller, watch_session, WatchSessionRequest { name: "crew", participant_id: 1u32 }).unwrap()
+    });
+    server.services[RELAY].restart();
+    let [own, other] = streams.map(|mut events| {
+        loop {
+            if let Some(Kind::Renegotiated(new)) = block_on(events.message()).unwrap().unwrap().kind {
+                break new.answer;
+            }
+        }
+    });
+    assert!(own.contains("a=crypto") && other.is_empty(), "{other}");
+}

@@ -16,7 +16,7 @@ pub async fn suite(store: Store) {
     let record = SessionRecord::new(NAME.into(), Settings::default(), (u64::MAX, 1), now);
     let first = Lease::first(&record);
     let empty = Snapshot { record: record.clone(), participants: Vec::new(), floors: BTreeMap::new() };
-    assert_eq!(store.claim(NAME, now).await, Ok(None));
+    assert_eq!(store.claim(NAME, store.node(), now).await, Ok(None));
     assert_eq!(store.write_floors(&first, &empty.floors).await, Err(Error::Missing));
     assert_eq!(
         [store.insert(&first, &empty).await, store.insert(&first, &empty).await],
@@ -40,7 +40,8 @@ pub async fn suite(store: Store) {
     session.commit(plan.clone(), now);
     store.write_floors(&first, &session.floor_states()).await.unwrap();
 
-    let (second, snapshot) = store.claim(NAME, now).await.unwrap().unwrap();
+    let (second, snapshot) = store.claim(NAME, store.node(), now).await.unwrap().unwrap();
+    assert_eq!(store.claim(NAME, talkburst_store::Node(7), now).await, Ok(None), "that is not its owner");
     assert_eq!(second, Lease { epoch: first.epoch + 1, ..first.clone() });
     let participants = session.participants().values().cloned().collect();
     assert_eq!(
@@ -53,7 +54,7 @@ pub async fn suite(store: Store) {
     );
 
     assert_eq!([store.delete(&second).await, store.delete(&second).await], [Ok(()), Ok(())]);
-    assert_eq!((store.names().await, store.claim(NAME, now).await), (Ok(Vec::new()), Ok(None)));
+    assert_eq!((store.names().await, store.claim(NAME, store.node(), now).await), (Ok(Vec::new()), Ok(None)));
     assert_eq!(store.insert(&second, &snapshot).await, Ok(true));
     assert_eq!(store.restore(&first, &empty).await, Err(Error::Fenced));
     // An owner finds an older state than it left.
@@ -65,7 +66,7 @@ pub async fn suite(store: Store) {
     );
     let later = now + std::time::Duration::from_secs(9);
     assert_eq!(
-        store.claim(NAME, later).await,
+        store.claim(NAME, store.node(), later).await,
         Ok(Some((Lease { epoch: first.epoch + 9000, ..first }, snapshot)))
     );
 
@@ -74,14 +75,21 @@ pub async fn suite(store: Store) {
         users: [(uri("a"), user.clone()), (uri("b"), user)].into(),
         groups: [(NAME.into(), Some(Group::default()))].into(),
     };
-    store.edit_directory(&directory).await.unwrap();
-    store.edit_directory(&Directory::default()).await.unwrap();
-    store
-        .edit_directory(&Directory { users: [(uri("a"), None)].into(), ..Directory::default() })
-        .await
-        .unwrap();
+    let first = store.edit_directory(0, &directory).await.unwrap().unwrap();
+    let removal = Directory { users: [(uri("a"), None)].into(), ..Directory::default() };
+    assert_eq!(store.edit_directory(0, &removal).await, Ok(None), "it builds on an old revision");
+    let second = store.edit_directory(first, &removal).await.unwrap().unwrap();
+    assert_eq!(store.directory_since(first).await, Ok(Some((second, removal))));
     directory.users.remove(&uri("a"));
-    assert_eq!(store.directory().await, Ok(directory));
+    assert_eq!(store.directory().await, Ok((second, directory)));
+
+    assert_eq!(store.move_home(NAME, None, Some("one")).await, Ok(true));
+    assert_eq!(store.move_home(NAME, None, Some("other")).await, Ok(false));
+    assert_eq!(store.home(NAME).await, Ok(Some("one".into())));
+    assert_eq!(
+        (store.move_home(NAME, Some("one"), None).await, store.home(NAME).await),
+        (Ok(true), Ok(None))
+    );
 }
 
 #[test]
@@ -106,10 +114,11 @@ fn load(redis: &Redis, dump: &str) {
 fn format_1_opens_whole() {
     let redis = Redis::start();
     load(&redis, include_str!("../fixtures/redis-format-1.tsv"));
-    let (_, snapshot) =
-        block_on(async { Store::redis(&redis.url, None).await.unwrap().claim("crew", Time::now()).await })
-            .unwrap()
-            .unwrap();
+    let (_, snapshot) = block_on(async {
+        Store::redis(&redis.url, None).await.unwrap().claim("crew", Default::default(), Time::now()).await
+    })
+    .unwrap()
+    .unwrap();
     let session = Session::new(snapshot.record, snapshot.participants, snapshot.floors, Time::default());
     let users: Vec<_> = session.participants().values().map(|participant| participant.user.clone()).collect();
     assert_eq!(users, ["ann", "bob", "cy"].map(uri));
@@ -135,5 +144,5 @@ fn addresses() -> talkburst_machines::controlling::Addresses {
     let media_ip = [127, 0, 0, 1].into();
     let listener =
         talkburst_wire::sdp::Listener { address: (media_ip, 2855).into(), fingerprint: String::new() };
-    talkburst_machines::controlling::Addresses { media_ip, listener, max_size: 1 << 20 }
+    talkburst_machines::controlling::Addresses { media_ip, keys: Vec::new(), listener, max_size: 1 << 20 }
 }

@@ -229,3 +229,14 @@ fn a_talker_on_hold_gets_the_servers_report() {
     world.hold("ann", true).speak("ann").skip().expects_reports = true;
     world.let_go("ann").expect("ann> Release, ann> SR, >bob Idle, >ann Idle, >ann RR, >bob SR, bob> RR");
 }
+
+#[test]
+fn an_owner_that_wakes_up_after_a_takeover_changes_nothing() {
+    let mut world = World::with(timers(""), QUEUING, "ann bob cy");
+    world.press("ann").speak("ann").press("bob").run(100).skip();
+    world.server.restart_owner(world.now);
+    // The former owner still takes Ann for the talker, and Bob for the next.
+    world.run(100).let_go("ann").run(100).speak("bob").run(1000).press("cy").run(100);
+    assert_eq!(world.server.awakenings, 1);
+    world.skip().run(100).expect("bob> RTP, >ann RTP, >cy RTP");
+}

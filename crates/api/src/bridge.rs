@@ -18,9 +18,17 @@ impl From<BridgeCommand> for pb::BridgeCommand {
         let write = |paths: Vec<Path>| paths.into_iter().map(Into::into).collect();
         let (id, kind) = match command {
             BridgeCommand::Open => (ParticipantId(0), Kind::Open(Empty {})),
-            BridgeCommand::SetLine(Line { id, user, pre_established, paths }) => {
-                (id, Kind::SetLine(message::Line { user, pre_established, paths: write(paths) }))
-            }
+            BridgeCommand::Sweep => (ParticipantId(0), Kind::Sweep(Empty {})),
+            BridgeCommand::Close => (ParticipantId(0), Kind::Close(Empty {})),
+            BridgeCommand::SetLine(Line { id, user, pre_established, paths, protections }) => (
+                id,
+                Kind::SetLine(message::Line {
+                    user,
+                    pre_established,
+                    paths: write(paths),
+                    protections: protections.into_iter().map(Into::into).collect(),
+                }),
+            ),
             BridgeCommand::Expect { id, ports, topic } => (
                 id,
                 Kind::Expect(message::Expect { ports: ports.into_iter().map(Into::into).collect(), topic }),
@@ -69,8 +77,16 @@ impl TryFrom<pb::BridgeCommand> for BridgeCommand {
         let id = ParticipantId(command.id);
         Ok(match known(command.kind)? {
             Kind::Open(_) => Self::Open,
-            Kind::SetLine(message::Line { user, pre_established, paths }) => {
-                Self::SetLine(Line { id, user, pre_established, paths: all(paths)? })
+            Kind::Sweep(_) => Self::Sweep,
+            Kind::Close(_) => Self::Close,
+            Kind::SetLine(message::Line { user, pre_established, paths, protections }) => {
+                Self::SetLine(Line {
+                    id,
+                    user,
+                    pre_established,
+                    paths: all(paths)?,
+                    protections: all(protections)?,
+                })
             }
             Kind::Expect(expect) => Self::Expect {
                 id,

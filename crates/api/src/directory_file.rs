@@ -71,6 +71,8 @@ struct Group {
     max_duration: Option<Span>,
     #[serde(default)]
     record: bool,
+    #[serde(default)]
+    require_srtp: bool,
 }
 
 #[derive(Debug)]
@@ -128,6 +130,7 @@ impl From<Group> for v1::Group {
             qoe: number(group.qoe),
             sequence_numbers: group.sequence_numbers,
             record: group.record,
+            require_srtp: group.require_srtp,
             longest_request: group.longest_request.map(|span| span.0),
             deny_long_requests: group.deny_long_requests,
             answer_time: group.answer_time.map(|span| span.0),

@@ -6,9 +6,11 @@
 
 mod bridge;
 pub mod check;
+pub mod dial;
 mod directory;
 mod directory_file;
 mod enums;
+mod protection;
 mod relay;
 mod settings;
 
@@ -41,15 +43,29 @@ pub const MAX_REPLY_SIZE: usize = 632 << 20;
 const MAX_REQUEST_SIZE: usize = 4 << 20;
 
 /// The names of the Controlling Function's services.
-pub const SERVICES: &[&str] = &[v1::sessions_server::SERVICE_NAME, v1::directory_server::SERVICE_NAME];
+pub const SERVICES: &[&str] = &[
+    v1::sessions_server::SERVICE_NAME,
+    v1::directory_server::SERVICE_NAME,
+    v1::cluster_server::SERVICE_NAME,
+];
 
 /// The routes of those services.
-pub fn routes<S: v1::sessions_server::Sessions + v1::directory_server::Directory + Clone>(
+pub fn routes<
+    S: v1::sessions_server::Sessions + v1::directory_server::Directory + v1::cluster_server::Cluster + Clone,
+>(
     server: S,
 ) -> tonic::service::Routes {
     let sessions =
         v1::sessions_server::SessionsServer::new(server.clone()).max_decoding_message_size(MAX_REQUEST_SIZE);
-    let directory =
-        v1::directory_server::DirectoryServer::new(server).max_decoding_message_size(MAX_REQUEST_SIZE);
-    tonic::service::Routes::new(sessions).add_service(directory)
+    let directory = v1::directory_server::DirectoryServer::new(server.clone())
+        .max_decoding_message_size(MAX_REQUEST_SIZE);
+    tonic::service::Routes::new(sessions)
+        .add_service(directory)
+        .add_service(v1::cluster_server::ClusterServer::new(server))
+}
+
+/// How many items a page has, if this many are asked for.
+#[doc(hidden)]
+pub fn page_size(asked: u32) -> usize {
+    if asked == 0 { 100 } else { asked.min(1000) as usize }
 }

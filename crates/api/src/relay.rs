@@ -14,6 +14,7 @@ use talkburst_wire::{PayloadType, SequenceNumber, Ssrc};
 use tonic::Status;
 
 use crate::internal::{self as pb, Empty};
+use crate::protection::{read_keys, write_keys};
 use crate::settings::invalid;
 use crate::{read, v1};
 
@@ -66,6 +67,7 @@ impl From<Command> for pb::Command {
             }
             Command::Bridge(command) => Kind::Bridge(command.into()),
             Command::Measure => Kind::Measure(Empty {}),
+            Command::Keys(id) => Kind::Keys(id.0),
             Command::Close => Kind::Close(Empty {}),
             Command::Reserve(party) => Kind::Reserve(party.into()),
             Command::Set(party) => Kind::Set(party.into()),
@@ -96,6 +98,7 @@ impl TryFrom<pb::Command> for Command {
             }
             Kind::Bridge(command) => Self::Bridge(command.try_into()?),
             Kind::Measure(_) => Self::Measure,
+            Kind::Keys(id) => Self::Keys(ParticipantId(id)),
             Kind::Close(_) => Self::Close,
             Kind::Reserve(party) => Self::Reserve(party.try_into()?),
             Kind::Set(party) => Self::Set(party.try_into()?),
@@ -115,7 +118,7 @@ impl TryFrom<pb::Command> for Command {
 }
 
 impl From<Party> for pb::Party {
-    fn from(Party { id, user, shown_as, ordinary, bridged, trunk, legs }: Party) -> Self {
+    fn from(Party { id, user, shown_as, ordinary, bridged, trunk, legs, protections }: Party) -> Self {
         Self {
             id: id.0,
             user,
@@ -124,6 +127,7 @@ impl From<Party> for pb::Party {
             bridged,
             trunk,
             legs: legs.into_iter().map(Into::into).collect(),
+            protections: protections.into_iter().map(Into::into).collect(),
         }
     }
 }
@@ -132,9 +136,18 @@ impl TryFrom<pb::Party> for Party {
     type Error = Status;
 
     fn try_from(
-        pb::Party { id, user, shown_as, ordinary, bridged, trunk, legs }: pb::Party,
+        pb::Party { id, user, shown_as, ordinary, bridged, trunk, legs, protections }: pb::Party,
     ) -> Result<Self, Status> {
-        Ok(Self { id: ParticipantId(id), user, shown_as, ordinary, bridged, trunk, legs: all(legs)? })
+        Ok(Self {
+            id: ParticipantId(id),
+            user,
+            shown_as,
+            ordinary,
+            bridged,
+            trunk,
+            legs: all(legs)?,
+            protections: all(protections)?,
+        })
     }
 }
 
@@ -251,11 +264,15 @@ impl From<Notice> for pb::notice::Kind {
             Notice::Report(Report::Edge(floor, edge)) => {
                 Self::Edge(pb::Edge { floor: floor.0.into(), kind: Some(edge.into()) })
             }
+            Notice::Report(Report::Rekeyed(id, keys)) => {
+                Self::Rekeyed(pb::Keys { participant: id.0, keys: write_keys(&keys) })
+            }
             Notice::Done { call, result: Ok(reply) } => Self::Done(pb::Done {
                 call,
                 ports: reply.ports.into_iter().map(Into::into).collect(),
                 quality: reply.quality.into_iter().map(Into::into).collect(),
                 failure: None,
+                keys: write_keys(&reply.keys),
             }),
             Notice::Done { call, result: Err(failure) } => {
                 Self::Done(pb::Done { call, failure: Some(failure.into()), ..Default::default() })
@@ -270,7 +287,10 @@ impl TryFrom<pb::Notice> for Notice {
     fn try_from(notice: pb::Notice) -> Result<Self, Status> {
         use pb::notice::Kind;
         Ok(match known(notice.kind)? {
-            Kind::Hello(_) => return Err(invalid("the relay said hello twice")),
+            Kind::Hello(_) | Kind::Pulse(_) => return Err(invalid("that notice is about no session")),
+            Kind::Rekeyed(new) => {
+                Self::Report(Report::Rekeyed(ParticipantId(new.participant), read_keys(&new.keys)?))
+            }
             Kind::Control(control) => Self::Report(Report::Control {
                 participant: ParticipantId(control.participant),
                 floor: floor(control.floor)?,
@@ -285,6 +305,7 @@ impl TryFrom<pb::Notice> for Notice {
                     None => Ok(Reply {
                         ports: done.ports.into_iter().map(narrow).collect::<Result<_, _>>()?,
                         quality: all(done.quality)?,
+                        keys: read_keys(&done.keys)?,
                     }),
                 },
             },

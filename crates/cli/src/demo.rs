@@ -109,14 +109,11 @@ async fn start_server() -> anyhow::Result<(Process, String)> {
     let api = tokio::net::TcpListener::bind("127.0.0.1:0").await.context("cannot listen on loopback")?;
     let address = api.local_addr()?.to_string();
     let relay = talkburst_relay::Options {
-        media_ip: std::net::Ipv4Addr::LOCALHOST.into(),
         media_ports: talkburst_load::free_ports(8)?.parse().map_err(anyhow::Error::msg)?,
-        workers: None,
-        worker_rate: None,
-        io: talkburst_relay::IoPath::default(),
+        ..Default::default()
     };
     let process = Process::new()?;
-    up::start(&process, api, &relay, &Default::default(), &Default::default(), None).await?;
+    up::start(&process, api, &up::Services { relay, ..Default::default() }, None).await?;
     Ok((process, address))
 }
 

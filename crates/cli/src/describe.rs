@@ -37,6 +37,7 @@ pub(crate) fn session(session: &v1::Session) -> String {
         format!("{}{}", session.initiator, if session.ringing { ", waiting for an answer" } else { "" });
     let facts = [
         ("Rules", &rules),
+        ("Relay", &session.relay),
         ("Initiator", &initiator),
         ("Dispatch", &session.dispatcher),
         ("Moderator", &session.moderator),
@@ -173,6 +174,8 @@ pub(crate) fn event(event: &v1::SessionEvent, name: impl Fn(&str) -> String) -> 
         }
         Some(Kind::Released(released)) => Departure::Released(released.reason()).to_string(),
         Some(Kind::Retrieval(changed)) => retrieval(changed),
+        Some(Kind::Moved(moved)) => format!("the session moves to the relay at {}", moved.relay),
+        Some(Kind::Renegotiated(new)) => format!("{} has a new answer", name(&new.user)),
         Some(Kind::Answered(_)) => "the call is answered".to_owned(),
         Some(Kind::RoleChanged(changed)) if changed.user.is_empty() => {
             format!("there is no {} now", changed.role().word())

@@ -11,6 +11,7 @@ mod describe;
 mod directory;
 mod listen;
 mod moderate;
+mod node;
 mod output;
 mod play;
 mod recording;
@@ -31,7 +32,7 @@ use output::Output;
 #[derive(clap::Parser)]
 #[command(name = "talkburst", version, after_help = "Start with `talkburst demo`, then `talkburst up`.")]
 struct Arguments {
-    /// The address of the gRPC API
+    /// The address of the gRPC API, or of several instances with commas between
     #[arg(long, global = true, env = "TALKBURST_API", value_name = "ADDR", default_value = up::DEFAULT_API)]
     api: String,
     #[command(flatten)]
@@ -48,7 +49,7 @@ enum Command {
     /// Run a short call between three clients, all in this process
     Demo(demo::Options),
     /// Run every service in one process
-    Up(up::Options),
+    Up(Box<up::Options>),
     /// Make certificates and tokens, for a server on a network
     #[command(subcommand)]
     Credentials(credentials::Command),
@@ -86,6 +87,9 @@ enum Command {
     /// Attach a client to someone else's Controlling Function, by SDP
     #[command(subcommand)]
     Bridge(bridge::Command),
+    /// List the instances of a cluster, and drain a relay
+    #[command(subcommand)]
+    Node(node::Command),
     /// Measure performance on this machine
     #[command(subcommand)]
     Bench(bench::Command),
@@ -100,7 +104,7 @@ fn main() -> ExitCode {
         let output = Output { json };
         match command {
             Command::Demo(options) => demo::run(options, output).await,
-            Command::Up(options) => up::run(&api, options).await,
+            Command::Up(options) => up::run(&api, *options).await,
             Command::Credentials(command) => credentials::run(command, output),
             Command::Session(command) => session::run(&client()?, command, output).await,
             Command::Talk(options) => talk::run(&client()?, options, output).await,
@@ -116,6 +120,7 @@ fn main() -> ExitCode {
             Command::Call(options) => call::run(&client()?, options, output).await,
             Command::Recording(command) => recording::run(&client()?, command, output).await,
             Command::Bridge(command) => bridge::run(&client()?, command, output).await,
+            Command::Node(command) => node::run(client, command, output).await,
             Command::Bench(command) => bench::run(command, output).await,
         }
     })

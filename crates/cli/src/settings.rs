@@ -60,6 +60,9 @@ pub(crate) struct SettingsOptions {
     /// Have the PoC Box record every burst
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     record: Option<bool>,
+    /// Refuse a participant without SRTP, or without TLS for its messages
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    require_srtp: Option<bool>,
 }
 
 fn timer(text: &str) -> anyhow::Result<(Timer, Duration)> {
@@ -87,6 +90,7 @@ impl SettingsOptions {
             deny_long_requests: self.deny_long_requests.unwrap_or(base.deny_long_requests),
             answer_time: self.answer_time.map(to_duration).or(base.answer_time),
             record: self.record.unwrap_or(base.record),
+            require_srtp: self.require_srtp.unwrap_or(base.require_srtp),
             release: Some(v1::ReleasePolicy {
                 on_inactivity: self.release_on_inactivity.or(release.on_inactivity),
                 with_initiator: self.release_with_initiator.unwrap_or(release.with_initiator),
@@ -121,6 +125,7 @@ pub(crate) fn as_flags(settings: &v1::SessionSettings) -> String {
         release.min_participants.map(|count| format!("--min-participants {count}")),
         release.max_duration.map(|limit| format!("--max-duration {}", time(limit))),
         settings.record.then(|| "--record".to_owned()),
+        settings.require_srtp.then(|| "--require-srtp".to_owned()),
     ];
     let timers = settings.timers.iter().map(|(name, &value)| format!("--timer {name}={}", time(value)));
     flags.into_iter().flatten().chain(timers).collect::<Vec<_>>().join(" ")

@@ -14,11 +14,7 @@ pub(crate) struct Options {
     #[arg(long, env = "TALKBURST_HTTP", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     http: String,
     #[command(flatten)]
-    relay: talkburst_relay::Options,
-    #[command(flatten)]
-    controlling: talkburst_controlling::Options,
-    #[command(flatten)]
-    participating: talkburst_participating::Options,
+    services: Services,
     #[command(flatten)]
     recorder: talkburst_recorder::Options,
     #[command(flatten)]
@@ -27,15 +23,28 @@ pub(crate) struct Options {
     common: CommonOptions,
 }
 
+/// The options of what a call needs.
+#[derive(Default, clap::Args)]
+pub(crate) struct Services {
+    #[command(flatten)]
+    pub(crate) relay: talkburst_relay::Options,
+    #[command(flatten)]
+    pub(crate) store: talkburst_store::Options,
+    #[command(flatten)]
+    pub(crate) controlling: talkburst_controlling::Options,
+    #[command(flatten)]
+    pub(crate) participating: talkburst_participating::Options,
+}
+
 pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
     let (process, stop) = (options.common.start()?, talkburst_service::stop_signal()?);
     let api = options.common.listen("--api", api).await?;
     let http = options.common.listen("--http", &options.http).await?;
     let (api_address, http_address) = (api.local_addr()?, http.local_addr()?);
     let (extras, mut stop) = (Some((&options.recorder, &options.emcs)), std::pin::pin!(stop));
-    // It may stand by for as long as another leads.
+    // It may have to wait until an earlier run is given up.
     tokio::select! {
-        started = start(&process, api, &options.relay, &options.controlling, &options.participating, extras) => started?,
+        started = start(&process, api, &options.services, extras) => started?,
         () = &mut stop => return process.run_until(async {}).await,
     }
     process.serve_http(http);
@@ -47,9 +56,7 @@ pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
 pub(crate) async fn start(
     process: &Process,
     api: TcpListener,
-    relay: &talkburst_relay::Options,
-    controlling: &talkburst_controlling::Options,
-    participating: &talkburst_participating::Options,
+    Services { relay, store, controlling, participating }: &Services,
     extras: Option<(&talkburst_recorder::Options, &talkburst_emcs::Options)>,
 ) -> anyhow::Result<()> {
     let internal = async || {
@@ -68,6 +75,7 @@ pub(crate) async fn start(
     let (controlling_address, listener) = internal().await?;
     talkburst_controlling::start(
         &controlling,
+        store,
         &relay_address,
         emcs.map(|_| emcs_address.as_str()),
         listener,
@@ -80,6 +88,8 @@ pub(crate) async fn start(
         controlling: &controlling_address,
         relay: Some(&relay_address),
         recorder: recorder.map(|_| recorder_address.as_str()),
+        store,
+        own: None,
     };
     talkburst_participating::start(&participating, peers, api, process).await?;
     if let Some(recorder) = recorder {
@@ -98,9 +108,10 @@ pub(crate) async fn start(
 }
 
 fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
-    let talkburst_relay::Options { media_ip, media_ports, .. } = &options.relay;
+    let (media_ip, media_ports) =
+        (options.services.relay.advertised_ip(), &options.services.relay.media_ports);
     let store =
-        if options.controlling.redis.is_some() { "Redis" } else { "memory; they end with this process" };
+        if options.services.store.redis.is_some() { "Redis" } else { "memory; they end with this process" };
     let recordings = options.recorder.recordings.display();
     let mut export = if api.to_string() == DEFAULT_API {
         String::new()

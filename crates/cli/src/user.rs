@@ -43,6 +43,9 @@ pub(crate) struct Endpoint {
     /// Put the connections for messages and streaming control inside TLS
     #[arg(long)]
     tls: bool,
+    /// Encrypt media and floor messages, and imply --tls [default: true with --ca]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    srtp: Option<bool>,
 }
 
 /// What a command that saves what it hears does with messages.
@@ -120,6 +123,7 @@ impl Endpoint {
         options.via_participating = self.identity.via_participating;
         options.local_ip = self.local_ip;
         options.tls = self.tls;
+        options.srtp = self.srtp;
         options
     }
 }

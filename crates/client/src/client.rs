@@ -1,6 +1,7 @@
 //! Calling the API, with deadlines and retries.
 
 use std::time::Duration;
+use talkburst_api::v1::cluster_client::ClusterClient;
 
 use talkburst_api::v1::{
     self, directory_client::DirectoryClient, participating_client::ParticipatingClient,
@@ -27,6 +28,8 @@ pub struct Client {
     address: String,
     channel: Transport,
     has_tls: bool,
+    /// It is known to have TLS, which a caller's channel may lack.
+    pub(crate) is_secure: bool,
 }
 
 /// What the generated clients call over.
@@ -45,12 +48,16 @@ impl Interceptor for Bearer {
 
 impl Client {
     /// A client of the API at `HOST:PORT`, where the server has no credentials. It connects when first used, and
-    /// again whenever it must.
+    /// again whenever it must. Of several addresses, with commas between, it uses whichever answers.
     pub fn new(address: &str) -> Result<Self, Error> {
-        Ok(Self { has_tls: false, ..Self::over(endpoint("http", address)?.connect_lazy(), address, None)? })
+        Ok(Self {
+            has_tls: false,
+            ..Self::over(connect(endpoint("http", address)?, address), address, None)?
+        })
     }
 
-    /// The same over TLS. The server's certificate must name `HOST`, and come from the authority in `ca`, which is PEM.
+    /// The same over TLS. The server's certificate must name the first `HOST`, and come from the authority in `ca`,
+    /// which is PEM.
     pub fn with_tls(address: &str, ca: &str, token: Option<&str>) -> Result<Self, Error> {
         let endpoint = endpoint("https", address)?;
         let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
@@ -58,7 +65,7 @@ impl Client {
         let endpoint = endpoint
             .tls_config(tls)
             .map_err(|_| unusable(address, "the certificate to trust cannot be read"))?;
-        Self::over(endpoint.connect_lazy(), address, token)
+        Ok(Self { is_secure: true, ..Self::over(connect(endpoint, address), address, token)? })
     }
 
     /// A client over a channel of the caller's making. `address` appears in errors.
@@ -71,6 +78,7 @@ impl Client {
             address: address.to_owned(),
             channel: InterceptedService::new(channel, Bearer(value)),
             has_tls: true,
+            is_secure: token.is_some(),
         })
     }
 
@@ -87,6 +95,11 @@ impl Client {
     /// The generated client of the `Participating` service, without retries.
     pub fn participating(&self) -> ParticipatingClient<Transport> {
         ParticipatingClient::new(self.channel.clone())
+    }
+
+    /// The generated client of the `Cluster` service, without retries.
+    pub fn cluster(&self) -> ClusterClient<Transport> {
+        ClusterClient::new(self.channel.clone())
     }
 
     /// The generated client of the `Recordings` service, without retries.
@@ -171,10 +184,24 @@ fn unusable(address: &str, cause: &str) -> Error {
     Error::Unreachable { address: address.to_owned(), cause: cause.to_owned() }
 }
 
-fn endpoint(scheme: &str, address: &str) -> Result<Endpoint, Error> {
-    let endpoint =
-        Endpoint::from_shared(format!("{scheme}://{}", address.trim_start_matches(&format!("{scheme}://"))));
-    let endpoint = endpoint.ok().filter(|endpoint| endpoint.uri().port().is_some());
-    let endpoint = endpoint.ok_or_else(|| unusable(address, "write the address as HOST:PORT"))?;
+fn each(addresses: &str) -> impl Iterator<Item = &str> {
+    addresses
+        .split(',')
+        .map(|address| address.trim().trim_start_matches("http://").trim_start_matches("https://"))
+}
+
+fn connect(endpoint: Endpoint, addresses: &str) -> Channel {
+    talkburst_api::dial::any_of(endpoint, each(addresses).map(str::to_owned).collect())
+}
+
+/// That of the first address, if they are all well formed.
+fn endpoint(scheme: &str, addresses: &str) -> Result<Endpoint, Error> {
+    let parse = |address| {
+        Endpoint::from_shared(format!("{scheme}://{address}"))
+            .ok()
+            .filter(|endpoint| endpoint.uri().port().is_some())
+    };
+    let first = each(addresses).map(parse).collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().next());
+    let endpoint = first.ok_or_else(|| unusable(addresses, "write the address as HOST:PORT"))?;
     Ok(endpoint.connect_timeout(Duration::from_secs(3)).http2_keep_alive_interval(KEEP_ALIVE))
 }

@@ -75,6 +75,9 @@ pub struct JoinOptions {
     pub control: bool,
     /// Put the connections for messages and control inside TLS.
     pub tls: bool,
+    /// Encrypt media and floor messages, and imply `tls`. The relay then follows the client through a NAT, and to a new
+    /// address. By default it is on if the API is called over TLS.
+    pub srtp: Option<bool>,
 }
 
 /// Which floor a new stream asks for. A stream that the session has already keeps its floor.
@@ -123,6 +126,7 @@ impl JoinOptions {
             messages_only: false,
             control: false,
             tls: false,
+            srtp: None,
         }
     }
 

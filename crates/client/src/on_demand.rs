@@ -1,6 +1,10 @@
 //! An On-demand Session: a stay that is joined, renegotiated and left through the API.
 
-use std::net::SocketAddr;
+use crate::socket::Socket;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::Instant;
 
 use talkburst_api::v1;
 use talkburst_machines::Time;
@@ -14,11 +18,14 @@ use crate::participant::Signalling;
 use crate::watch::News;
 use crate::{Binding, Client, Error, JoinOptions, Participant, StreamId};
 
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
 #[derive(Debug)]
 pub(crate) struct OnDemand {
     client: Client,
     stay: v1::LeaveSessionRequest,
     pub(crate) options: JoinOptions,
+    socket: Arc<Socket>,
     address: SocketAddr,
     msrp_id: String,
     /// The latest offer.
@@ -27,6 +34,8 @@ pub(crate) struct OnDemand {
     _watching: AbortOnDropHandle<()>,
     /// Fetches the answer after the session has changed.
     renegotiation: Option<AbortOnDropHandle<Result<Description, Error>>>,
+    /// When to try again, if that has failed.
+    retry: Option<Instant>,
 }
 
 /// What the API has to say in mid-session.
@@ -38,9 +47,11 @@ pub(crate) enum Change {
 impl Client {
     /// Joins a session that exists, or a group.
     pub async fn join(&self, session: &str, mut options: JoinOptions) -> Result<Participant, Error> {
-        let (socket, address) = self.bind(options.local_ip).await?;
+        let (socket, address) = self.bind(&mut options).await?;
+        let socket = Arc::new(socket);
         let msrp_id = format!("{:032x}", rand::random::<u128>());
-        let offer = options.offer(address, &[], Some(&msrp_id));
+        let mut offer = options.offer(address, &[], Some(&msrp_id));
+        socket.secure(&mut offer);
         let origin = Origin { session: rand::random(), version: 1, address: address.ip() };
         let request = v1::JoinSessionRequest {
             name: session.to_owned(),
@@ -80,6 +91,7 @@ impl Client {
                 trunk: 0,
             },
             options,
+            socket: socket.clone(),
             address,
             msrp_id,
             offer: (offer, origin),
@@ -90,11 +102,16 @@ impl Client {
                 sender,
             ))),
             renegotiation: None,
+            retry: None,
         };
         let mut participant =
-            Participant::new(session, socket.into(), endpoint, Signalling::OnDemand(signalling.into()));
+            Participant::new(session, socket.clone(), endpoint, Signalling::OnDemand(signalling.into()));
         (participant.settings, participant.unreachable) = (settings, joined.unreachable);
         participant.ringing = joined.ringing.then(Time::now);
+        if let Err(error) = socket.follow(&answer) {
+            drop(participant.leave().await);
+            return Err(error);
+        }
         participant.connect(&answer);
         Ok(participant)
     }
@@ -135,10 +152,14 @@ impl OnDemand {
         if let Some(renegotiation) = &mut self.renegotiation {
             let answer = renegotiation.await;
             self.renegotiation = None;
-            // If it has failed, the stream of events has too, and its next snapshot starts another.
-            return Change::Answer(answer.ok().and_then(Result::ok));
+            let answer = answer.ok().and_then(Result::ok);
+            self.retry = answer.is_none().then(|| Instant::now() + RETRY_INTERVAL);
+            return Change::Answer(answer);
         }
-        drop(self.news.changed().await);
+        match self.retry {
+            Some(retry) => drop(tokio::time::timeout_at(retry, self.news.changed()).await),
+            None => drop(self.news.changed().await),
+        }
         let news = self.news.borrow_and_update().clone();
         if news.departed.is_none() {
             self.renegotiation = Some(AbortOnDropHandle::new(tokio::spawn(self.renegotiate())));
@@ -164,6 +185,13 @@ impl OnDemand {
         Ok(answer)
     }
 
+    /// Takes a new socket, and offers its address.
+    pub(crate) async fn move_to(&mut self, ip: IpAddr) -> Result<Description, Error> {
+        self.address = self.socket.rebind(ip)?;
+        self.retry = Some(Instant::now() + RETRY_INTERVAL);
+        self.update(|_| {}).await
+    }
+
     pub(crate) async fn leave(self) -> Result<(), Error> {
         self.client
             .call(self.stay, |api, m| async move { api.sessions().leave_session(m).await })
@@ -181,7 +209,8 @@ impl OnDemand {
             // Someone has bound messages to a floor, which a sender needs a line for.
             options.messages = Some(Binding::OwnFloor);
         }
-        let offer = options.offer(self.address, &streams, Some(&self.msrp_id));
+        let mut offer = options.offer(self.address, &streams, Some(&self.msrp_id));
+        self.socket.secure(&mut offer);
         if offer != self.offer.0 {
             self.offer = (offer, Origin { version: self.offer.1.version + 1, ..self.offer.1 });
         }

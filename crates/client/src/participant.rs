@@ -1,7 +1,7 @@
 //! A PoC Client in one session: a socket and a clock around the [`Endpoint`] machine.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::control::Controller;
 use crate::messages::{Ends, Mailbox};
 use crate::on_demand::{Change, OnDemand};
 use crate::socket::Socket;
-use crate::standby::Call;
+use crate::standby::{Call, Passed};
 use crate::{
     Codec, Decision, Departure, Error, Event, FloorRequest, JoinOptions, Notification, Payload, Received,
     StreamId, Waiting,
@@ -100,7 +100,11 @@ impl Participant {
         }
     }
 
-    fn take_answer(&mut self, answer: &Description) {
+    fn take_answer(&mut self, answer: &Description) -> Result<(), Error> {
+        // A Pre-established Session's socket follows its own answer.
+        if matches!(self.signalling, Signalling::OnDemand(_)) {
+            self.socket.follow(answer)?;
+        }
         self.connect(answer);
         let strays = std::mem::take(&mut self.strays);
         self.drive(|endpoint, now| {
@@ -109,6 +113,7 @@ impl Participant {
                 endpoint.handle_datagram(*from, datagram, now);
             }
         });
+        Ok(())
     }
 
     /// Waits until the answer has the floor that the session has for this stream, if it has one.
@@ -189,8 +194,22 @@ impl Participant {
             ));
         };
         let answer = stay.update(change).await?;
-        self.take_answer(&answer);
-        Ok(())
+        self.take_answer(&answer)
+    }
+
+    /// Goes on from a new port at `ip`, as after a change of network. It keeps the floor or its place in the queue.
+    /// Without SRTP that takes a call to the API, which a Pre-established Session does not have.
+    pub async fn rebind(&mut self, ip: IpAddr) -> Result<(), Error> {
+        match &mut self.signalling {
+            _ if self.socket.is_secure() => self.socket.rebind(ip).map(drop),
+            Signalling::OnDemand(stay) => {
+                let answer = stay.move_to(ip).await?;
+                self.take_answer(&answer)
+            }
+            Signalling::PreEstablished(_) => {
+                Err(Error::Negotiation("a Pre-established Session can move only with SRTP".to_owned()))
+            }
+        }
     }
 
     /// A snapshot of its session, and then the events that concern it. Unlike [`Client::watch`](crate::Client::watch),
@@ -258,8 +277,9 @@ impl Participant {
             }
             Signalling::PreEstablished(call) => {
                 match tokio::time::timeout(wait, call.deliveries.recv()).await {
-                    Ok(Some(Ok(datagram))) => received = Some(datagram),
-                    Ok(Some(Err(departure))) => self.departed = Some(departure),
+                    Ok(Some(Passed::Datagram(from, datagram))) => received = Some((from, datagram)),
+                    Ok(Some(Passed::Answer(answer))) => change = Some(Change::Answer(Some(answer))),
+                    Ok(Some(Passed::End(departure))) => self.departed = Some(departure),
                     Ok(None) => self.departed = Some(Departure::Removed),
                     Err(_) => {}
                 }
@@ -277,7 +297,7 @@ impl Participant {
             None => {}
         }
         match change {
-            Some(Change::Answer(answer)) => answer.iter().for_each(|answer| self.take_answer(answer)),
+            Some(Change::Answer(answer)) => answer.iter().try_for_each(|answer| self.take_answer(answer))?,
             Some(Change::News(news)) => {
                 if let Some(since) = self.ringing.take_if(|_| news.answered) {
                     self.rang_for = now.since(since);

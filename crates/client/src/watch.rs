@@ -9,7 +9,7 @@ use tonic::{Code, Status};
 
 use crate::{Client, StreamId};
 
-const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Why a participant is out of its session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +91,7 @@ async fn watch(
                     news.set_streams(session.streams);
                 }
                 Some(Kind::Answered(_)) => news.answered = true,
+                Some(Kind::Renegotiated(_)) => {}
                 Some(Kind::StreamsChanged(changed)) => return news.set_streams(changed.streams),
                 Some(Kind::RoleChanged(changed)) => return changed.role() == v1::Role::Moderator,
                 Some(Kind::Released(released)) => {

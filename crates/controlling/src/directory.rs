@@ -1,6 +1,6 @@
 //! Users and groups: kept in memory for joins to read, and written through to the store.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
 use std::sync::Arc;
 
@@ -20,8 +20,16 @@ const MAX_MEMBERS: usize = 20_000;
 pub(crate) struct Directory {
     store: Store,
     entries: RwLock<Entries>,
-    /// Held from reading the entries for an edit until it is applied.
-    editing: tokio::sync::Mutex<()>,
+    /// The revision of the entries. Held from reading them for a change until it is applied.
+    revision: tokio::sync::Mutex<u64>,
+    /// What has changed, until the sessions are in line with it.
+    pub(crate) unapplied: parking_lot::Mutex<Names>,
+}
+
+#[derive(Default)]
+pub(crate) struct Names {
+    pub(crate) users: BTreeSet<String>,
+    pub(crate) groups: BTreeSet<String>,
 }
 
 #[derive(Default)]
@@ -37,8 +45,14 @@ pub(crate) fn no_such_group(name: &str) -> Status {
 impl Directory {
     pub(crate) async fn load(store: Store) -> Result<Self, Error> {
         let mut entries = Entries::default();
-        entries.apply(store.directory().await?);
-        Ok(Self { store, entries: RwLock::new(entries), editing: Default::default() })
+        let (revision, stored) = store.directory().await?;
+        entries.apply(stored);
+        Ok(Self {
+            store,
+            entries: RwLock::new(entries),
+            revision: revision.into(),
+            unapplied: Default::default(),
+        })
     }
 
     pub(crate) fn user(&self, address: &str) -> Option<User> {
@@ -82,29 +96,72 @@ impl Directory {
         in_group.or_else(|| entries.users.get(address)?.nick_name.clone())
     }
 
-    /// Returns the entries that have changed.
-    pub(crate) async fn edit(&self, request: v1::EditDirectoryRequest) -> Result<Change, Status> {
-        let _editing = self.editing.lock().await;
-        let change = self.entries.read().plan(request)?;
-        self.store.edit_directory(&change).await.map_err(store_status)?;
-        self.entries.write().apply(change.clone());
-        Ok(change)
+    /// Returns how many users and groups have changed.
+    pub(crate) async fn edit(
+        &self,
+        request: v1::EditDirectoryRequest,
+    ) -> Result<v1::EditDirectoryResponse, Status> {
+        let mut revision = self.revision.lock().await;
+        loop {
+            self.reconcile(&mut revision).await.map_err(store_status)?;
+            let change = self.entries.read().plan(request.clone())?;
+            let response = v1::EditDirectoryResponse {
+                users_changed: change.users.len() as u32,
+                groups_changed: change.groups.len() as u32,
+            };
+            if change == Change::default() {
+                return Ok(response);
+            }
+            // Otherwise another instance has just made an edit.
+            if let Some(new) = self.store.edit_directory(*revision, &change).await.map_err(store_status)? {
+                *revision = new;
+                self.apply(change);
+                return Ok(response);
+            }
+        }
     }
 
-    /// Makes the store agree with memory again, after it may have lost or delayed a write.
-    pub(crate) async fn write_back(&self) -> Result<(), Error> {
-        let _editing = self.editing.lock().await;
-        let stored = self.store.directory().await?;
-        let change = {
-            let entries = self.entries.read();
-            let groups = entries.groups.iter().map(|(name, group)| (name, &**group));
-            Change {
-                users: difference(stored.users, entries.users.iter()),
-                groups: difference(stored.groups, groups),
-            }
-        };
-        self.store.edit_directory(&change).await
+    /// Makes memory and the store agree. Whichever has the later revision is right.
+    pub(crate) async fn synchronise(&self) -> Result<(), Error> {
+        self.reconcile(&mut *self.revision.lock().await).await
     }
+
+    async fn reconcile(&self, revision: &mut u64) -> Result<(), Error> {
+        while self.store.directory_revision().await? != *revision {
+            if let Some((later, change)) = self.store.directory_since(*revision).await? {
+                *revision = later;
+                self.apply(change);
+                continue;
+            }
+            let (found, stored) = self.store.directory().await?;
+            let change = self.entries.read().difference(stored.clone());
+            if found < *revision {
+                self.store.restore_directory((found, *revision), &change).await?;
+            } else {
+                *revision = found;
+                self.apply(Change {
+                    users: take(stored.users, change.users),
+                    groups: take(stored.groups, change.groups),
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&self, change: Change) {
+        let mut unapplied = self.unapplied.lock();
+        unapplied.users.extend(change.users.keys().cloned());
+        unapplied.groups.extend(change.groups.keys().cloned());
+        self.entries.write().apply(change);
+    }
+}
+
+/// What `stored` has for the keys of `differing`.
+fn take<T>(
+    mut stored: BTreeMap<String, Option<T>>,
+    differing: BTreeMap<String, Option<T>>,
+) -> BTreeMap<String, Option<T>> {
+    differing.into_keys().map(|key| stored.remove_entry(&key).unwrap_or((key, None))).collect()
 }
 
 /// The edit that a directory file stands for, if it has no fault.
@@ -135,6 +192,15 @@ fn difference<'a, T: Clone + PartialEq + 'a>(
 }
 
 impl Entries {
+    /// The change that turns `stored` into these.
+    fn difference(&self, stored: Change) -> Change {
+        let groups = self.groups.iter().map(|(name, group)| (name, &**group));
+        Change {
+            users: difference(stored.users, self.users.iter()),
+            groups: difference(stored.groups, groups),
+        }
+    }
+
     fn plan(&self, request: v1::EditDirectoryRequest) -> Result<Change, Status> {
         let mut change = Change::default();
         if request.prune {

@@ -14,31 +14,35 @@ struct Arguments {
     /// Where /metrics, /healthz and /readyz are served
     #[arg(long, env = "TALKBURST_HTTP", value_name = "ADDR", default_value = "127.0.0.1:7411")]
     http: String,
-    /// The relay's --listen address
+    /// The --listen address of each relay, with commas between. A name stands for all of its addresses
     #[arg(long, env = "TALKBURST_RELAY", value_name = "ADDR", default_value = "127.0.0.1:7420")]
     relay: String,
-    /// The EMCS service's --listen address [default: no stored media is played]
+    /// The --listen address of each EMCS instance, with commas between [default: no stored media is played]
     #[arg(long, env = "TALKBURST_EMCS", value_name = "ADDR")]
     emcs: Option<String>,
     #[command(flatten)]
     controlling: talkburst_controlling::Options,
     #[command(flatten)]
+    store: talkburst_store::Options,
+    #[command(flatten)]
     common: CommonOptions,
 }
 
 fn main() -> ExitCode {
-    talkburst_service::main(async |Arguments { listen: address, http, relay, emcs, controlling, common }| {
-        let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
-        let listener = common.listen("--listen", &address).await?;
-        let probes = common.listen("--http", &http).await?;
-        let (turn, mut stop) = (process.requires("its turn to lead"), std::pin::pin!(stop));
-        process.serve_http(probes);
-        tokio::select! {
-            started = talkburst_controlling::start(&controlling, &relay, emcs.as_deref(), listener, &process) => started?,
-            () = &mut stop => return process.run_until(async {}).await,
-        }
-        turn.set(true);
-        tracing::info!(address, http, relay, "controlling started");
-        process.run_until(stop).await
-    })
+    talkburst_service::main(
+        async |Arguments { listen: address, http, relay, emcs, controlling, store, common }| {
+            let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
+            let listener = common.listen("--listen", &address).await?;
+            let probes = common.listen("--http", &http).await?;
+            let (turn, mut stop) = (process.requires("the other instances"), std::pin::pin!(stop));
+            process.serve_http(probes);
+            tokio::select! {
+                started = talkburst_controlling::start(&controlling, &store, &relay, emcs.as_deref(), listener, &process) => started?,
+                () = &mut stop => return process.run_until(async {}).await,
+            }
+            turn.set(true);
+            tracing::info!(address, http, relay, "controlling started");
+            process.run_until(stop).await
+        },
+    )
 }

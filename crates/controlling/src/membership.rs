@@ -1,10 +1,12 @@
 //! Changing who and what is in a session: plan, reserve ports, store, commit. A failure before the commit changes
 //! nothing.
 
+use std::net::IpAddr;
+
 use talkburst_api::v1;
 use talkburst_machines::controlling::{
-    Addresses, EMCS, Join, LeaveReason, ParticipantRecord, Plan, RECORDER, Refusal, Role, Session,
-    SessionKind, SessionRecord,
+    EMCS, Join, LeaveReason, ParticipantRecord, Plan, RECORDER, Refusal, Role, Session, SessionKind,
+    SessionRecord,
 };
 use talkburst_machines::relay::Command;
 use talkburst_machines::{ParticipantId, Time};
@@ -43,6 +45,9 @@ impl Owned {
             self.summon_recorder().await;
         }
         let _changing = self.changing.lock().await;
+        if self.read(|session| session.record().relay.is_none()) {
+            self.move_on().await?;
+        }
         // Read under the lock, so that an edit of the directory either precedes this join or finds its participant.
         let (directory, invitations) = (&self.shared.directory, &self.shared.invitations);
         if !join.crisis {
@@ -117,7 +122,7 @@ impl Owned {
         stay: Stay,
         offer: String,
         trunk: Option<u64>,
-        confined: bool,
+        (confined, origin): (bool, Option<IpAddr>),
     ) -> Result<v1::Negotiation, Status> {
         let _changing = self.changing.lock().await;
         let present = self.read(|session| stay.find(session)).ok_or_else(|| self.not_here(&stay.user))?;
@@ -128,9 +133,11 @@ impl Owned {
                 stay.user
             )));
         }
-        if (&present.offer, present.trunk) != (&offer, trunk) {
-            self.admit(self.read(|session| session.plan_update(&present, offer, trunk)).map_err(refused)?)
-                .await?;
+        if (&present.offer, present.trunk, present.origin) != (&offer, trunk, origin) {
+            let mut plan =
+                self.read(|session| session.plan_update(&present, offer, trunk)).map_err(refused)?;
+            plan.participant.origin = origin;
+            self.admit(plan).await?;
         }
         self.answer(present.id).await
     }
@@ -255,19 +262,14 @@ impl Owned {
 
     /// Waits for the relay to catch up, so that the client's first packet finds its leg.
     async fn answer(&self, id: ParticipantId) -> Result<v1::Negotiation, Status> {
-        let caught_up = self.ask_relay(Vec::new()).await;
+        let caught_up = self.ask_relay(vec![Command::Keys(id)]).await;
         self.still_open()?;
-        let media_ip = caught_up.and_then(|_| self.shared.link.media_ip())?;
-        let addresses = Addresses {
-            media_ip,
-            listener: self.shared.acceptor.listener(media_ip),
-            max_size: self.shared.options.max_message_size,
-        };
+        let (keys, link) = (caught_up?.keys, self.link()?);
         self.read(|session| {
             let participant =
                 session.participants().get(&id).ok_or_else(|| Status::aborted("the user has left"))?;
             Ok(v1::Negotiation {
-                answer: session.answer(participant, &addresses),
+                answer: self.shared.answer(session, participant, &link, keys),
                 streams: view::streams(session),
                 session_id: self.lease.id.0,
                 participant_id: id.0,

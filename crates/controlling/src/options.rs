@@ -6,23 +6,19 @@ use std::time::Duration;
 
 use talkburst_service::config::{size, time};
 
-/// Where sessions and the directory are kept, and the limits on messages.
+/// The directory to start with, where clients connect, and the limits on messages.
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "controlling")]
 pub struct Options {
-    /// Keep sessions, users and groups in this Redis, so that they outlive the process: redis://[:PASSWORD@]HOST:PORT,
-    /// redis+sentinel://HOST:PORT,.../NAME or redis+cluster://HOST:PORT,...; rediss for TLS [default: in memory]
-    #[arg(long, env = "TALKBURST_REDIS", value_name = "URL", hide_env_values = true)]
-    pub redis: Option<String>,
-    /// A PEM file of the certificates to trust for rediss [default: the system's]
-    #[arg(long, env = "TALKBURST_REDIS_CA", value_name = "FILE")]
-    pub redis_ca: Option<PathBuf>,
     /// A TOML file of users and groups to put in the directory at start
     #[arg(long, env = "TALKBURST_DIRECTORY", value_name = "FILE")]
     pub directory: Option<PathBuf>,
     /// Where clients connect for MSRP and RTSP, as IP:PORT [default: a free port]
     #[arg(long, env = "TALKBURST_TCP", value_name = "ADDR")]
     pub tcp: Option<SocketAddr>,
+    /// Where clients reach that port, if a NAT is in between, as IP:PORT
+    #[arg(long, env = "TALKBURST_ADVERTISE_TCP", value_name = "ADDR")]
+    pub advertise_tcp: Option<SocketAddr>,
     /// The largest message or file that a participant may send
     #[arg(long, env = "TALKBURST_MAX_MESSAGE_SIZE", value_name = "SIZE", default_value = "1G", value_parser = size)]
     pub max_message_size: u64,

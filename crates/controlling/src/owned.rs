@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use talkburst_machines::controlling::{EMCS, Event, LeaveReason, Output, ReleaseReason, Session};
 use talkburst_machines::relay::{Command, Failure, Reply};
 use talkburst_machines::{ParticipantId, Time};
-use talkburst_service::relay::Link;
+use talkburst_service::relay::Relays;
 use talkburst_store::{Error, Lease, Snapshot, Store};
 use talkburst_tcp::Acceptor;
 use tokio::sync::{Notify, watch};
@@ -30,8 +30,8 @@ pub(crate) const STORE_RETRY: Duration = Duration::from_millis(500);
 
 /// What every session uses.
 pub(crate) struct Shared {
-    pub(crate) link: Link,
-    /// Cancelled when the relay shows that another instance leads.
+    pub(crate) relays: Relays,
+    /// Cancelled when the relay shows that this instance has been given up.
     pub(crate) deposed: CancellationToken,
     pub(crate) store: Store,
     pub(crate) directory: Directory,
@@ -123,7 +123,7 @@ impl Owned {
         let result = action(mail, session, now);
         let commands = session.take_commands();
         if !commands.is_empty() {
-            self.shared.link.send((self.lease.id, self.lease.epoch), commands);
+            self.send(session, commands);
         }
         for output in session.take_outputs() {
             match output {
@@ -143,6 +143,7 @@ impl Owned {
                     unreachable.insert(id);
                     self.removal_due.notify_one();
                 }
+                Output::Rekeyed(id, keys) => self.shared.renegotiate(session, watchers, id, keys),
                 Output::Releasing(reason) => {
                     self.shared.endings.note(self.lease.id.0, reason, now);
                     watchers.publish(Some(view::released(reason)), now);
@@ -162,20 +163,33 @@ impl Owned {
         result
     }
 
+    /// If the relay is away, the rebuild will make up for it.
+    fn send(&self, session: &Session, commands: Vec<Command>) {
+        if let Some(link) = self.shared.relays.find(session.record().relay.as_deref()) {
+            link.send((self.lease.id, self.lease.epoch), commands);
+        }
+    }
+
+    /// Has the relay say so if another instance has taken over.
+    pub(crate) fn probe(&self) {
+        self.read(|session| self.send(session, Vec::new()));
+    }
+
     /// Sends a batch, and waits until it has been carried out.
     pub(crate) async fn ask_relay(&self, commands: Vec<Command>) -> Result<Reply, Status> {
-        self.shared.link.call((self.lease.id, self.lease.epoch), commands).await
+        self.link()?.call((self.lease.id, self.lease.epoch), commands).await
     }
 
     /// Puts the relay into the session's present state.
     pub(crate) fn rebuild(&self) {
-        self.read(|session| self.shared.link.send((self.lease.id, self.lease.epoch), session.rebuild()));
+        self.read(|session| self.send(session, session.rebuild()));
     }
 
     pub(crate) fn handle_failure(&self, failure: &Failure) {
         match failure {
             Failure::UnknownSession | Failure::StaleEpoch if self.read(Session::is_releasing) => {}
             Failure::UnknownSession => self.rebuild(),
+            Failure::StaleEpoch if self.shared.store.is_certain() => self.give_up(),
             Failure::StaleEpoch => self.shared.deposed.cancel(),
             Failure::Talking => {}
             Failure::NoPort | Failure::Address(_) => {
@@ -243,12 +257,13 @@ impl Owned {
         result.or_else(|error| if error == Error::Fenced { Ok(()) } else { Err(error) })
     }
 
-    /// Fires timers, stores the floors and removes those who are gone, until the session is releasing.
+    /// Fires timers, stores the floors, removes those who are gone and follows the relays, until the session is releasing.
     pub(crate) async fn run(&self) {
         tokio::select! {
             () = self.fire_timers() => {}
             () = self.store_floors() => {}
             () = self.remove_the_lost() => {}
+            () = self.follow_relay() => {}
         }
     }
 
@@ -266,6 +281,11 @@ impl Owned {
                 });
             }
         }
+    }
+
+    pub(crate) fn store_floors_again(&self) {
+        self.stored.store(0, Relaxed);
+        self.revision.send_modify(|_| ());
     }
 
     async fn store_floors(&self) {

@@ -1,19 +1,20 @@
 //! The sessions of this instance, from creation to release.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
 use talkburst_api::v1;
 use talkburst_machines::controlling::{RECORDER, ReleaseReason, Session, SessionRecord, Settings};
 use talkburst_machines::relay::Notice;
 use talkburst_machines::{SessionId, Time};
-use talkburst_service::Process;
 use talkburst_service::relay::{Link, Owner};
-use talkburst_store::{Error, Lease, Snapshot};
+use talkburst_service::{Process, Readiness};
+use talkburst_store::{Error, Lease, Snapshot, Whereabouts};
 use tonic::Status;
 
+use crate::directory::Names;
 use crate::owned::{Owned, STORE_RETRY, Shared, store_status};
 
 const MAX_SESSIONS: usize = 100_000;
@@ -24,8 +25,15 @@ pub(crate) struct Registry {
     pub(crate) shared: Arc<Shared>,
     pub(crate) process: Process,
     sessions: Arc<RwLock<Sessions>>,
-    /// Held while a name enters or leaves the store.
-    naming: tokio::sync::Mutex<()>,
+    /// Held while a name enters or leaves the store. Takeovers share it, since each is of another name.
+    pub(crate) naming: tokio::sync::RwLock<()>,
+    /// Held while sessions are brought into line with the directory.
+    refreshing: tokio::sync::Mutex<()>,
+    pub(crate) reachable: Readiness,
+    pub(crate) attached: Readiness,
+    /// As last counted.
+    pub(crate) participants: std::sync::atomic::AtomicU64,
+    this: Weak<Self>,
 }
 
 /// A releasing session stays here until the store has forgotten it, so that its name is not reused too soon.
@@ -40,20 +48,24 @@ pub(crate) fn no_such_session(name: &str) -> Status {
 }
 
 impl Owner for Registry {
-    fn link(&self) -> &Link {
-        &self.shared.link
+    fn relays(&self) -> &talkburst_service::relay::Relays {
+        &self.shared.relays
     }
 
-    async fn rebuild(&self) -> Result<(), Status> {
-        for owned in self.all() {
-            self.link().wait_for_room().await;
+    fn uses(&self, relay: &str) -> bool {
+        self.all().iter().any(|owned| owned.is_on(relay))
+    }
+
+    async fn rebuild(&self, link: &Link) -> Result<(), Status> {
+        for owned in self.all().iter().filter(|owned| owned.is_on(&link.name)) {
+            link.wait_for_room().await;
             owned.rebuild();
         }
         Ok(())
     }
 
-    fn handle_notice(&self, session: SessionId, notice: Notice) {
-        match (notice, self.by_id(session)) {
+    fn handle_notice(&self, link: &Link, session: SessionId, notice: Notice) {
+        match (notice, self.by_id(session).filter(|owned| owned.is_on(&link.name))) {
             (Notice::Done { result: Err(failure), .. }, Some(owned)) => owned.handle_failure(&failure),
             (Notice::Report(report), Some(owned)) => {
                 owned.drive(|session, now| session.handle_report(report, now))
@@ -64,8 +76,7 @@ impl Owner for Registry {
 }
 
 impl Registry {
-    /// Takes over every stored session. One that cannot be read stays in the store.
-    pub(crate) async fn load(shared: Shared, process: &Process) -> Result<Arc<Self>, Error> {
+    pub(crate) fn new(shared: Shared, process: &Process) -> Arc<Self> {
         let sessions = Arc::<RwLock<Sessions>>::default();
         let (counted, meter) = (Arc::downgrade(&sessions), process.meter());
         let gauge = |name: &'static str, description: &'static str, count: fn(&Session) -> usize| {
@@ -82,42 +93,17 @@ impl Registry {
         gauge("talkburst.participants", "Participants in those sessions", |session| {
             session.participants().len()
         });
-        let store = shared.store.clone();
-        let registry = Arc::new(Self {
+        Arc::new_cyclic(|this| Self {
             shared: shared.into(),
             process: process.clone(),
             sessions,
             naming: Default::default(),
-        });
-        for name in store.names().await? {
-            match store.claim(&name, Time::now()).await {
-                Ok(claimed) => drop(claimed.map(|(lease, snapshot)| registry.adopt(lease, snapshot))),
-                Err(Error::Format(problem)) => tracing::error!("{problem}"),
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(registry)
-    }
-
-    /// Makes the store hold just what this instance does.
-    pub(crate) async fn write_back(&self) -> Result<(), Error> {
-        self.shared.directory.write_back().await?;
-        for owned in self.all() {
-            owned.write_back().await?;
-        }
-        // An old snapshot holds sessions that have ended since, which the next leader would bring back.
-        for name in self.shared.store.names().await? {
-            let _naming = self.naming.lock().await;
-            if self.sessions.read().by_name.contains_key(&name) {
-                continue;
-            }
-            match self.shared.store.claim(&name, Time::now()).await {
-                Ok(Some((lease, _))) => self.shared.store.delete(&lease).await?,
-                Ok(None) | Err(Error::Format(_)) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
+            refreshing: Default::default(),
+            reachable: process.requires("Redis"),
+            attached: process.requires("the relay"),
+            participants: Default::default(),
+            this: this.clone(),
+        })
     }
 
     /// Edits the directory, and then brings the sessions that it concerns into line.
@@ -125,15 +111,28 @@ impl Registry {
         &self,
         request: v1::EditDirectoryRequest,
     ) -> Result<v1::EditDirectoryResponse, Status> {
-        // What the request names is looked at even if unchanged, so that a retry finishes what a failure left.
-        let edited = request.edit_groups.iter().map(|edit| &edit.name);
-        let mut groups: BTreeSet<String> =
-            request.put_groups.iter().map(|group| &group.name).chain(edited).cloned().collect();
-        let mut users: Vec<String> =
-            request.put_users.iter().map(|user| &user.user).chain(&request.delete_users).cloned().collect();
-        let change = self.shared.directory.edit(request).await?;
-        groups.extend(change.groups.keys().cloned());
-        users.extend(change.users.keys().cloned());
+        self.shared.store.settled().await.map_err(store_status)?;
+        let response = self.shared.directory.edit(request).await?;
+        self.refresh().await.map(|()| response)
+    }
+
+    /// Brings the directory, and then the sessions, into line with the store. What a failure leaves is for the next call.
+    pub(crate) async fn refresh(&self) -> Result<(), Status> {
+        let (directory, _refreshing) = (&self.shared.directory, self.refreshing.lock().await);
+        directory.synchronise().await.map_err(store_status)?;
+        let changed = std::mem::take(&mut *directory.unapplied.lock());
+        if changed.users.is_empty() && changed.groups.is_empty() {
+            return Ok(());
+        }
+        self.apply_directory(&changed).await.inspect_err(|_| {
+            let mut unapplied = directory.unapplied.lock();
+            unapplied.users.extend(changed.users);
+            unapplied.groups.extend(changed.groups);
+        })
+    }
+
+    async fn apply_directory(&self, Names { users, groups }: &Names) -> Result<(), Status> {
+        let users = Vec::from_iter(users.iter().cloned());
         for owned in self.all() {
             let name = &owned.lease.name;
             if !groups.contains(name) {
@@ -154,14 +153,19 @@ impl Registry {
             self.release(&owned, outdated).await?;
             owned.summon_recorder().await;
         }
-        Ok(v1::EditDirectoryResponse {
-            users_changed: change.users.len() as u32,
-            groups_changed: change.groups.len() as u32,
-        })
+        Ok(())
     }
 
     pub(crate) fn by_id(&self, id: SessionId) -> Option<Arc<Owned>> {
         self.sessions.read().by_id.get(&id).cloned()
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<Arc<Owned>> {
+        self.sessions.read().by_name.get(name).cloned()
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.sessions.read().by_id.len() as u64
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<Owned>> {
@@ -170,8 +174,9 @@ impl Registry {
 
     pub(crate) fn find(&self, name: &str) -> Result<Arc<Owned>, Status> {
         talkburst_api::check::name(name)?;
-        let found = self.sessions.read().by_name.get(name).cloned();
-        found.filter(|owned| !owned.read(Session::is_releasing)).ok_or_else(|| no_such_session(name))
+        self.named(name)
+            .filter(|owned| !owned.read(Session::is_releasing))
+            .ok_or_else(|| no_such_session(name))
     }
 
     /// The session of this name, if it also has this id or that is 0.
@@ -200,8 +205,11 @@ impl Registry {
         settings: Settings,
         creator: Option<String>,
     ) -> Result<(Arc<Owned>, bool), Status> {
-        let _naming = self.naming.lock().await;
-        let present = self.sessions.read().by_name.get(name).cloned();
+        if self.named(name).is_none() {
+            self.shared.store.settled().await.map_err(store_status)?;
+        }
+        let _naming = self.naming.write().await;
+        let present = self.named(name);
         if let Some(creator) = creator.as_deref().filter(|_| present.is_none()) {
             let own = self
                 .sessions
@@ -221,23 +229,28 @@ impl Registry {
             Some(present) => return Ok((present, false)),
             None if self.sessions.read().by_id.len() >= MAX_SESSIONS => {
                 return Err(Status::resource_exhausted(format!(
-                    "the server holds {MAX_SESSIONS} sessions already"
+                    "the controlling instance holds {MAX_SESSIONS} sessions already"
                 )));
             }
             None => {}
         }
         let mut record = SessionRecord::new(name.to_owned(), settings, rand::random(), Time::now());
         record.creator = creator;
+        record.relay = self.shared.relays.choose(0).ok().map(|link| link.name.clone());
         let lease = Lease::first(&record);
         let snapshot = Snapshot { record, participants: Vec::new(), floors: BTreeMap::new() };
         if self.shared.store.insert(&lease, &snapshot).await.map_err(store_status)? {
-            return Ok((self.adopt(lease, snapshot), true));
+            return Ok((self.insert(lease, snapshot), true));
+        }
+        let store = &self.shared.store;
+        if let Whereabouts::With(owner) = store.locate(name).await.map_err(store_status)? {
+            return Err(crate::succession::elsewhere(name, owner));
         }
         // An earlier attempt was stored, although Redis answered too late.
-        let claimed = self.shared.store.claim(name, Time::now()).await.map_err(store_status)?;
+        let claimed = store.claim(name, store.node(), Time::now()).await.map_err(store_status)?;
         let (lease, snapshot) =
             claimed.ok_or_else(|| Status::unavailable("the session is being released"))?;
-        Ok((self.adopt(lease, snapshot), false))
+        Ok((self.insert(lease, snapshot), false))
     }
 
     /// Ends a session on request, `only_if` that still holds. If the store cannot be told, the session goes on.
@@ -250,14 +263,14 @@ impl Registry {
         if owned.read(|session| session.is_releasing() || !only_if(session)) {
             return Ok(false);
         }
-        let _naming = self.naming.lock().await;
+        let _naming = self.naming.write().await;
         self.shared.store.delete(&owned.lease).await.map_err(store_status)?;
         owned.drive(|session, _| session.release(ReleaseReason::Requested));
         self.remove(owned);
         Ok(true)
     }
 
-    fn adopt(self: &Arc<Self>, lease: Lease, snapshot: Snapshot) -> Arc<Owned> {
+    pub(crate) fn insert(&self, lease: Lease, snapshot: Snapshot) -> Arc<Owned> {
         let owned = Arc::new(Owned::new(lease, snapshot, self.shared.clone()));
         let mut sessions = self.sessions.write();
         sessions.by_name.insert(owned.lease.name.clone(), owned.clone());
@@ -266,13 +279,13 @@ impl Registry {
         owned.rebuild();
         owned.drive(|_, _| ());
 
-        let (registry, session) = (self.clone(), owned.clone());
+        let (registry, session) = (self.this.upgrade().expect("it is in use"), owned.clone());
         self.process.spawn_until_stop(async move {
             session.run().await;
             // The second stage of release (6.4.3). A change under way could put the session back, so it ends first.
             drop(session.changing.lock().await);
             while registry.by_id(session.lease.id).is_some_and(|present| Arc::ptr_eq(&present, &session)) {
-                let naming = registry.naming.lock().await;
+                let naming = registry.naming.write().await;
                 if registry.forget(&session).await.is_err() {
                     drop(naming);
                     tokio::time::sleep(STORE_RETRY).await;

@@ -213,7 +213,7 @@ impl Owned {
         let codec = self.read(|session| view::streams(session).swap_remove(0).codec);
         call.order(order::Kind::Open(order::Open {
             url: url.to_string(),
-            relay_ip: self.shared.link.media_ip()?.to_string(),
+            relay_ip: self.link()?.media_ip.to_string(),
             codec,
         }))
         .await;

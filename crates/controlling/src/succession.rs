@@ -1,70 +1,132 @@
-//! Standing by, leading, and handing over. One instance leads for each Redis, and owns every session.
+//! Taking part among the instances: taking sessions over from those that are gone, and handing them over at a stop.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use talkburst_service::Process;
-use talkburst_store::Store;
-use tokio::net::{TcpListener, TcpSocket};
-use tokio_util::sync::CancellationToken;
+use anyhow::anyhow;
+use futures_util::{StreamExt, stream};
+use talkburst_machines::Time;
+use talkburst_service::grpc;
+use talkburst_store::{Error, Keeper, Node, Whereabouts};
+use tonic::Status;
 
+use crate::owned::{Owned, store_status};
 use crate::registry::Registry;
 
-const BACKLOG: u32 = 1024;
+/// How many sessions are written at once.
+const CONCURRENCY: usize = 64;
+const PROBED_SESSIONS: usize = 16;
 
-/// Returns once this instance leads, and whether it has stood by. The process fails if another takes over, or when `deposed` is cancelled.
-///
-/// Meanwhile its port is kept but refuses connections, which sends participating instances on to the leader.
-pub(crate) async fn take_turn(
-    store: &Store,
-    listener: TcpListener,
-    deposed: CancellationToken,
-    process: &Process,
-) -> anyhow::Result<(TcpListener, bool)> {
-    let address = listener.local_addr()?;
-    drop(listener);
-    let context = || format!("cannot listen on {address} (--listen)");
-    let socket = reserve(address).with_context(context)?;
-    let mut has_stood_by = false;
-    let stand_by = || {
-        has_stood_by = true;
-        tracing::info!("standing by: another controlling instance leads");
-    };
-    store.lead(stand_by).await;
-    let (store, stop) = (store.clone(), process.stopping());
-    // Its state is stale by then. A supervisor starts it again, to stand by.
-    process.spawn(async move {
-        tokio::select! {
-            biased;
-            () = stop.cancelled() => Ok(()),
-            error = store.keep_leading() => Err(error.into()),
-            () = deposed.cancelled() => Err(anyhow!("another controlling instance has taken over the relay")),
+impl Keeper for Registry {
+    fn holds(&self, name: &str) -> bool {
+        self.named(name).is_some()
+    }
+
+    async fn write_back(&self) -> Result<(), Error> {
+        self.shared.directory.synchronise().await?;
+        self.write_each(|owned| async move { owned.write_back().await }).await
+    }
+
+    async fn adopt(&self, name: &str, from: Node) -> Result<(), Error> {
+        let naming = self.naming.read().await;
+        if !self.holds(name)
+            && let Some((lease, snapshot)) = self.shared.store.claim(name, from, Time::now()).await?
+        {
+            let owned = self.insert(lease, snapshot);
+            drop(naming);
+            // Its former owner may have missed an edit.
+            tokio::spawn(async move { owned.apply_directory(None).await });
         }
-    });
-    Ok((socket.listen(BACKLOG).with_context(context)?, has_stood_by))
-}
-
-fn reserve(address: SocketAddr) -> std::io::Result<TcpSocket> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(cfg!(unix))?;
-    socket.bind(address).map(|()| socket)
-}
-
-/// At a stop, stores what is not yet stored, and then lets the next instance in.
-pub(crate) fn hand_over_at_stop(registry: Arc<Registry>) {
-    registry.process.clone().spawn(async move {
-        registry.process.stopping().cancelled().await;
-        let handed_over = async {
-            if registry.shared.store.disruptions() > 0 {
-                registry.write_back().await?;
-            }
-            for owned in registry.all() {
-                owned.store_the_rest().await?;
-            }
-            registry.shared.store.resign().await
-        };
-        handed_over.await.unwrap_or_else(|error| tracing::warn!("stopping without handing over: {error}"));
         Ok(())
-    });
+    }
+
+    async fn discard(&self, name: &str, from: Node) -> Result<(), Error> {
+        let _naming = self.naming.read().await;
+        if self.holds(name) { Ok(()) } else { self.shared.store.discard(name, from).await }
+    }
+
+    fn note_health(&self, health: Result<(), &Error>) {
+        if health.is_err() {
+            // Without Redis, only a relay can show that another instance has taken over.
+            self.page("", PROBED_SESSIONS).iter().for_each(|owned| owned.probe());
+        }
+        match (self.reachable.set(health.is_ok()), health) {
+            (true, Ok(())) if self.shared.store.disruptions() > 0 => tracing::info!("Redis is back"),
+            (true, Err(error)) => tracing::warn!("{error}"),
+            _ => {}
+        }
+    }
+}
+
+impl Registry {
+    async fn write_each<F: Future<Output = Result<(), Error>>>(
+        &self,
+        write: impl Fn(Arc<Owned>) -> F,
+    ) -> Result<(), Error> {
+        let writes: Vec<F> = self.all().into_iter().map(write).collect();
+        stream::iter(writes).buffer_unordered(CONCURRENCY).collect::<Vec<_>>().await.into_iter().collect()
+    }
+
+    /// Fails, with whom to ask instead, unless a session of this name is here or nowhere.
+    pub(crate) async fn locate(&self, name: &str) -> Result<(), Status> {
+        talkburst_api::check::name(name)?;
+        let store = &self.shared.store;
+        if self.process.stopping().is_cancelled() {
+            return Err(grpc::refer(Status::unavailable("the controlling instance is stopping"), 0));
+        } else if self.holds(name) || store.is_alone() {
+            return Ok(());
+        }
+        match store.locate(name).await {
+            _ if self.holds(name) => Ok(()),
+            Ok(Whereabouts::Nowhere) => Ok(()),
+            Ok(Whereabouts::With(owner)) => Err(elsewhere(name, owner)),
+            Err(error) => Err(grpc::refer(store_status(error), 0)),
+        }
+    }
+
+    /// Returns once this instance has taken over whatever was left without an owner.
+    pub(crate) async fn take_part(self: &Arc<Self>, address: String) {
+        let registry = self.clone();
+        // Its state is stale by then. A supervisor starts it again.
+        self.process.spawn(async move {
+            let (shared, stop) = (&registry.shared, registry.process.stopping());
+            let handing_over = async {
+                stop.cancelled().await;
+                registry
+                    .hand_over()
+                    .await
+                    .unwrap_or_else(|error| tracing::warn!("stopping without handing over: {error}"));
+            };
+            let keeping = async {
+                let error = shared.store.keep(&*registry, &address).await;
+                // It has resigned, and is about to be done.
+                if stop.is_cancelled() { std::future::pending().await } else { error }
+            };
+            tokio::select! {
+                biased;
+                () = shared.deposed.cancelled() => Err(anyhow!("another instance has taken over the relay")),
+                () = handing_over => Ok(()),
+                error = keeping => Err(error.into()),
+            }
+        });
+        while !self.reachable.is_met() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
+    /// Stores what is not yet stored, and then lets the others in.
+    async fn hand_over(&self) -> Result<(), Error> {
+        if self.shared.store.disruptions() > 0 {
+            self.shared.directory.synchronise().await?;
+        }
+        self.write_each(|owned| async move { owned.store_the_rest().await }).await?;
+        self.shared.store.resign().await
+    }
+}
+
+pub(crate) fn elsewhere(name: &str, owner: Node) -> Status {
+    grpc::refer(
+        Status::unavailable(format!("the controlling instance that owns {name:?} does not answer")),
+        owner.0,
+    )
 }

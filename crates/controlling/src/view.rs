@@ -30,6 +30,7 @@ pub(crate) fn session<'a>(
         dispatcher: record.holder(Role::Dispatcher).unwrap_or_default().to_owned(),
         moderator: record.holder(Role::Moderator).unwrap_or_default().to_owned(),
         ringing: record.is_ringing(),
+        relay: record.relay.clone().unwrap_or_default(),
         retrieval: session.retrieval().map(|going| retrieval(going, Time::now())),
     }
 }

@@ -67,7 +67,7 @@ impl Watchers {
             Kind::Joined(participant) | Kind::Updated(participant) => Some(participant.id),
             Kind::Left(left) => Some(left.participant_id),
             Kind::Floor(floor) => Some(floor.participant_id),
-            Kind::Invited(_) | Kind::Declined(_) => Some(EVERYONE),
+            Kind::Invited(_) | Kind::Declined(_) | Kind::Moved(_) | Kind::Renegotiated(_) => Some(EVERYONE),
             Kind::Snapshot(_)
             | Kind::StreamsChanged(_)
             | Kind::Released(_)
@@ -86,6 +86,14 @@ impl Watchers {
             Kind::Released(_) => self.0.clear(),
             _ => {}
         }
+    }
+
+    /// For one participant's watchers alone.
+    pub(crate) fn tell(&mut self, participant: u32, event: &Kind) {
+        self.0
+            .get_mut(&participant)
+            .into_iter()
+            .for_each(|watchers| watchers.retain(|watcher| deliver(watcher, event, Time::now())));
     }
 
     /// Ends every stream with an error.

@@ -17,5 +17,5 @@ mod timers;
 
 pub use ids::{FloorId, ParticipantId, SessionId};
 pub use qoe::QoeProfile;
-pub use time::Time;
+pub use time::{Pace, Time};
 pub use timers::{Timer, TimerError, Timers, format_duration, parse_duration};

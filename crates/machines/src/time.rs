@@ -38,6 +38,26 @@ impl Add<Duration> for Time {
     }
 }
 
+/// Limits how often something happens. It holds when all so far would have happened at the allowed rate.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pace(Time);
+
+impl Pace {
+    /// Counts one more, unless that is more than `burst` ahead of `rate` a second.
+    pub fn admit(&mut self, rate: u32, burst: Duration, now: Time) -> bool {
+        let is_allowed = self.0.since(now) <= burst;
+        if is_allowed {
+            self.0 = self.0.max(now) + Duration::from_secs(1) / rate.max(1);
+        }
+        is_allowed
+    }
+
+    /// Whether it would allow less than a new one.
+    pub fn is_ahead(self, now: Time) -> bool {
+        self.0 > now
+    }
+}
+
 /// The running timers of one machine. There are few, so a list serves.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Deadlines<K>(Vec<(K, Time)>);

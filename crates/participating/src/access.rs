@@ -2,7 +2,10 @@
 //! is told whom the call is confined to.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
+use talkburst_service::grpc;
+use tonic::metadata::MetadataValue;
 
 use parking_lot::Mutex;
 use talkburst_api::v1;
@@ -10,18 +13,39 @@ use talkburst_service::credentials::Role::{self, Administrator, Dispatcher, User
 use talkburst_service::credentials::{Caller, Tokens};
 use tonic::{Request, Status};
 
-/// A user's calls are spaced by this on average, and it may be this many ahead.
-const PACE: (Duration, u32) = (Duration::from_millis(20), 250);
+/// How many calls a second a user and a dispatcher may make, and how far ahead of that they may be.
+const RATES: [u32; 2] = [50, 500];
+const BURST: Duration = Duration::from_secs(5);
+/// Marks a call that another participating instance has admitted.
+const PASSED_ON: &str = "talkburst-passed-on";
 /// How many callers are remembered before those who are not ahead are forgotten.
 const PRUNE_AT: usize = 4096;
 
-/// The user whom a request is confined to.
-#[derive(Clone)]
-pub(crate) struct Confined(pub(crate) String);
+/// What is known of an admitted caller.
+#[derive(Clone, Default)]
+pub(crate) struct Access {
+    /// The user whom it is confined to.
+    pub(crate) confined: Option<String>,
+    /// Its address, if it is a dispatcher.
+    pub(crate) dispatcher: Option<String>,
+    /// Where it calls from, with `--latch`.
+    pub(crate) origin: Option<IpAddr>,
+    pub(crate) is_passed_on: bool,
+}
+
+impl Access {
+    /// A request to another service, with none of the caller's own metadata.
+    pub(crate) fn request<M>(&self, message: M) -> Request<M> {
+        let mut request = grpc::confined(message, self.confined.as_deref());
+        grpc::set_origin(&mut request, self.origin);
+        request
+    }
+}
 
 pub(crate) struct Gate {
     /// Without them, every caller is an administrator.
     tokens: Option<Tokens>,
+    pub(crate) latches: bool,
     /// When each user's calls so far would have been made at that pace, and the size at which that is next pruned.
     paces: Mutex<(HashMap<String, Instant>, usize)>,
 }
@@ -33,45 +57,71 @@ pub(crate) trait Guarded {
 }
 
 impl Gate {
-    pub(crate) fn new(tokens: Option<Tokens>) -> Self {
-        Self { tokens, paces: Mutex::default() }
+    pub(crate) fn new(tokens: Option<Tokens>, latches: bool) -> Self {
+        Self { tokens, latches, paces: Mutex::default() }
     }
 
-    pub(crate) fn admit<M: Guarded>(&self, mut request: Request<M>) -> Result<Request<M>, Status> {
-        let Some(tokens) = &self.tokens else { return Ok(request) };
+    /// A request to another participating instance, which trusts it as an administrator's.
+    pub(crate) fn pass_on<M>(&self, message: M, access: &Access) -> Result<Request<M>, Status> {
+        let mut request = access.request(message);
+        request.metadata_mut().insert(PASSED_ON, MetadataValue::from_static("1"));
+        if let Some(tokens) = &self.tokens {
+            let token = tokens.issue(
+                &Caller { user: "participating".to_owned(), role: Administrator },
+                Duration::from_secs(600),
+            );
+            let header = token.ok().and_then(|token| format!("Bearer {token}").parse().ok());
+            request
+                .metadata_mut()
+                .insert("authorization", header.ok_or_else(|| Status::internal("cannot make a token"))?);
+        }
+        Ok(request)
+    }
+
+    pub(crate) fn admit<M: Guarded>(&self, request: &Request<M>) -> Result<Access, Status> {
+        let origin =
+            request.remote_addr().filter(|_| self.latches).map(|address| address.ip().to_canonical());
+        let administrator = || match request.metadata().contains_key(PASSED_ON) {
+            true => Access {
+                confined: grpc::confinement(request),
+                origin: grpc::origin(request),
+                is_passed_on: true,
+                dispatcher: None,
+            },
+            false => Access { origin, ..Access::default() },
+        };
+        let Some(tokens) = &self.tokens else { return Ok(administrator()) };
         let header =
             request.metadata().get("authorization").and_then(|value| value.to_str().ok()?.split_once(' '));
         let token = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|header| header.1);
         let Caller { user, role } =
             tokens.check(token.ok_or_else(|| Status::unauthenticated("this server needs a token"))?)?;
-        if role == Role::User {
-            self.pace(&user)?;
+        if let Some(&rate) = RATES.get(role as usize) {
+            self.pace(&user, rate)?;
         }
         let needed = request.get_ref().needs(&user);
         if role < needed {
             let whose = if needed == Role::Dispatcher { "a dispatcher's" } else { "an administrator's" };
             return Err(Status::permission_denied(format!("{user} may not do that: it needs {whose} token")));
         }
-        if role == Role::User {
-            request.extensions_mut().insert(Confined(user));
-        }
-        Ok(request)
+        Ok(match role {
+            User => Access { confined: Some(user), origin, ..Access::default() },
+            Dispatcher => Access { dispatcher: Some(user), origin, ..Access::default() },
+            Administrator => administrator(),
+        })
     }
 
-    fn pace(&self, user: &str) -> Result<(), Status> {
+    fn pace(&self, user: &str, rate: u32) -> Result<(), Status> {
         let ((paces, prune_at), now) = (&mut *self.paces.lock(), Instant::now());
         if paces.len() >= PRUNE_AT.max(*prune_at) {
             paces.retain(|_, due| *due > now);
             *prune_at = 2 * paces.len();
         }
         let due = paces.entry(user.to_owned()).or_insert(now);
-        if *due > now + PACE.0 * PACE.1 {
-            return Err(Status::resource_exhausted(format!(
-                "{user} makes more than {} calls a second",
-                1000 / PACE.0.as_millis()
-            )));
+        if *due > now + BURST {
+            return Err(Status::resource_exhausted(format!("{user} makes more than {rate} calls a second")));
         }
-        *due = now.max(*due) + PACE.0;
+        *due = now.max(*due) + Duration::from_secs(1) / rate;
         Ok(())
     }
 }
@@ -121,8 +171,9 @@ rules! {
         inviter => as_itself(inviter, own, User, Administrator),
     };
     ListSessionsRequest | GetSessionRequest | ReleaseSessionRequest | RevokeFloorRequest | RemoveStreamRequest | TransferRoleRequest
-        | ListUsersRequest | ListGroupsRequest => |_, _| Dispatcher;
+        | ListUsersRequest | ListGroupsRequest | ListNodesRequest => |_, _| Dispatcher;
     ReplayRecordingRequest => |request, own| as_itself(&request.user, own, Dispatcher, Administrator);
     // A bridge has this service send wherever its caller says.
-    EditDirectoryRequest | DeleteRecordingRequest | OpenBridgeRequest | CompleteBridgeRequest | CloseBridgeRequest => |_, _| Administrator;
+    EditDirectoryRequest | DeleteRecordingRequest | OpenBridgeRequest | CompleteBridgeRequest | CloseBridgeRequest
+        | DrainRelayRequest => |_, _| Administrator;
 }

@@ -22,19 +22,20 @@ use talkburst_api::v1::{
 use talkburst_service::{Process, grpc};
 use tokio::net::TcpListener;
 
-use api::Api;
+use api::{Api, Front};
 use hub::Hub;
-use upstream::Upstream;
+use upstream::{Controlling, Upstream};
 
 const SERVICES: &[&str] = &[
     v1::sessions_server::SERVICE_NAME,
     v1::directory_server::SERVICE_NAME,
+    v1::cluster_server::SERVICE_NAME,
     v1::participating_server::SERVICE_NAME,
     v1::recordings_server::SERVICE_NAME,
 ];
 const MAX_SIMULTANEOUS: NonZeroU8 = NonZeroU8::new(8).expect("8 is not 0");
 
-/// When it enters the media path.
+/// When it enters the media path, and where it is reached.
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "participating")]
 pub struct Options {
@@ -47,6 +48,12 @@ pub struct Options {
     /// Where those users connect for MSRP and RTSP, as IP:PORT [default: a free port]
     #[arg(long, env = "TALKBURST_TCP_RELAY", value_name = "ADDR")]
     pub tcp_relay: Option<SocketAddr>,
+    /// Where they reach that port, if a NAT is in between, as IP:PORT
+    #[arg(long, env = "TALKBURST_ADVERTISE_TCP_RELAY", value_name = "ADDR")]
+    pub advertise_tcp_relay: Option<SocketAddr>,
+    /// Let a client without SRTP be behind a NAT: its first packet from its API call's IP address shows where it is
+    #[arg(long, env = "TALKBURST_LATCH", value_parser = clap::builder::FalseyValueParser::new())]
+    pub latch: bool,
 }
 
 impl Default for Options {
@@ -58,12 +65,16 @@ impl Default for Options {
 /// The addresses of the services behind it.
 #[derive(Clone, Copy, Debug)]
 pub struct Peers<'a> {
-    /// The Controlling Function.
+    /// The controlling instances.
     pub controlling: &'a str,
-    /// Its own relay, which may also be the Controlling Function's.
+    /// Its own relays, which may also be the Controlling Function's.
     pub relay: Option<&'a str>,
     /// The PoC Box.
     pub recorder: Option<&'a str>,
+    /// Where Pre-established Sessions and bridges are kept.
+    pub store: &'a talkburst_store::Options,
+    /// Where the other participating instances reach this one, unless that is the listener's address.
+    pub own: Option<&'a str>,
 }
 
 /// Serves the public API on `listener` until the process stops.
@@ -76,31 +87,45 @@ pub async fn start(
     process: &Process,
 ) -> anyhow::Result<()> {
     anyhow::ensure!(peers.relay.is_some() || !options.always_in_path, "--always-in-path needs --relay");
-    let channel = process.channel_to_leader("--controlling", peers.controlling)?;
-    let controlling = Upstream::new("the Controlling Function", peers.controlling, channel, process);
-    let recorder = peers
-        .recorder
-        .map(|address| {
-            process
-                .channel("--recorder", address)
-                .map(|channel| Upstream::new("the PoC Box", address, channel, process))
-        })
-        .transpose()?;
-    let healthy = process.requires("the Controlling Function");
-    process.spawn_until_stop(controlling.clone().follow_health(healthy.clone()));
+    let controlling = Controlling::start(peers.controlling, process)?;
+    let recorder = |address| {
+        process.channel("--recorder", address).map(|channel| Upstream::new("the PoC Box", address, channel))
+    };
+    let (recorder, healthy) = (peers.recorder.map(recorder).transpose()?, controlling.readiness().clone());
+    peers.own.map(|address| process.channel("--peer-address", address)).transpose()?;
+    let own = peers.own.map_or(listener.local_addr()?.to_string(), str::to_owned);
     let mut hub = None;
     if let Some(address) = peers.relay {
-        let (channel, attached) =
-            (process.channel("--relay", address)?, process.requires("the Participating Function's relay"));
+        let store = match peers.store.redis {
+            Some(_) => Some(peers.store.open_for_exchanges().await?),
+            None => None,
+        };
         let tcp = options.tcp_relay.unwrap_or(SocketAddr::new(listener.local_addr()?.ip(), 0));
         let acceptor = talkburst_tcp::Acceptor::bind(tcp).await;
-        let splices =
-            splice::Splices::new(acceptor.with_context(|| format!("cannot listen on {tcp} (--tcp-relay)"))?);
+        let splices = splice::Splices::new(
+            acceptor.with_context(|| format!("cannot listen on {tcp} (--tcp-relay)"))?,
+            options.advertise_tcp_relay,
+        );
         process.spawn_until_stop(splices.clone().serve());
-        let hub = hub.insert(Hub::new(options.clone(), controlling.clone(), address, splices, process));
-        process.spawn_until_stop(talkburst_service::relay::keep_attached(hub.clone(), channel, attached));
+        let hub =
+            hub.insert(Hub::new(options.clone(), controlling.clone(), address, splices, store, process));
+        talkburst_service::relay::attach(
+            hub.clone(),
+            process.requires("the Participating Function's relay"),
+            process,
+        )?;
+        hub.take_part(own.clone());
     }
-    let api = Api { gate: access::Gate::new(process.tokens()?).into(), controlling, recorder, hub };
+    let (gate, durations) = (access::Gate::new(process.tokens()?, options.latch), api::durations(process));
+    let api = Api::new(Front {
+        gate,
+        controlling,
+        recorder,
+        hub,
+        process: process.clone(),
+        address: own,
+        durations,
+    });
     let routes = talkburst_api::routes(api.clone())
         .add_service(ParticipatingServer::new(api.clone()))
         .add_service(RecordingsServer::new(api));

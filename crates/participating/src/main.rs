@@ -14,15 +14,20 @@ struct Arguments {
     /// Where /metrics, /healthz and /readyz are served
     #[arg(long, env = "TALKBURST_HTTP", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     http: String,
-    /// The --listen address of each controlling instance, with commas between
+    /// The --listen address of each controlling instance, with commas between. A name stands for all of its addresses
     #[arg(long, env = "TALKBURST_CONTROLLING", value_name = "ADDR", default_value = "127.0.0.1:7410")]
     controlling: String,
-    /// The --listen address of the relay that puts it in the media path [default: it stays out of that path]
+    /// The --listen address of each relay that puts it in the media path [default: it stays out of that path]
     #[arg(long, env = "TALKBURST_RELAY", value_name = "ADDR")]
     relay: Option<String>,
     /// The PoC Box's --listen address [default: there are no recordings to serve]
     #[arg(long, env = "TALKBURST_RECORDER", value_name = "ADDR")]
     recorder: Option<String>,
+    /// Where the other participating instances reach this one's API, as HOST:PORT [default: --api]
+    #[arg(long, env = "TALKBURST_PEER_ADDRESS", value_name = "ADDR")]
+    peer_address: Option<String>,
+    #[command(flatten)]
+    store: talkburst_store::Options,
     #[command(flatten)]
     participating: talkburst_participating::Options,
     #[command(flatten)]
@@ -31,14 +36,31 @@ struct Arguments {
 
 fn main() -> ExitCode {
     talkburst_service::main(
-        async |Arguments { api, http, controlling, relay, recorder, participating, common }| {
+        async |Arguments {
+                   api,
+                   http,
+                   controlling,
+                   relay,
+                   recorder,
+                   peer_address,
+                   store,
+                   participating,
+                   common,
+               }| {
             let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
             let listener = common.listen("--api", &api).await?;
+            let is_nameless = peer_address.is_none() && listener.local_addr()?.ip().is_unspecified();
+            anyhow::ensure!(
+                !(is_nameless && store.redis.is_some()),
+                "--api {api} tells the other instances nothing; give --peer-address"
+            );
             let probes = common.listen("--http", &http).await?;
             let peers = talkburst_participating::Peers {
                 controlling: &controlling,
                 relay: relay.as_deref(),
                 recorder: recorder.as_deref(),
+                store: &store,
+                own: peer_address.as_deref(),
             };
             talkburst_participating::start(&participating, peers, listener, &process).await?;
             process.serve_http(probes);

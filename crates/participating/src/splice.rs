@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +27,7 @@ type Name = (Protocol, String);
 
 pub(crate) struct Splices {
     acceptor: Acceptor,
+    advertised: Option<SocketAddr>,
     /// Each with the Controlling Function's answer for that stream.
     routes: Mutex<HashMap<Name, (Stream, CancellationToken)>>,
 }
@@ -45,8 +46,8 @@ impl Drop for Route {
 }
 
 impl Splices {
-    pub(crate) fn new(acceptor: Acceptor) -> Arc<Self> {
-        Arc::new(Self { acceptor, routes: Mutex::default() })
+    pub(crate) fn new(acceptor: Acceptor, advertised: Option<SocketAddr>) -> Arc<Self> {
+        Arc::new(Self { acceptor, advertised, routes: Mutex::default() })
     }
 
     /// Points an answer's connections at this function, and makes `routes` those that they need. A connection that
@@ -69,7 +70,7 @@ impl Splices {
                 if !routes.iter().any(|route| is_same(route, stream)) {
                     routes.push(self.add(stream)?);
                 }
-                stream.address = listener.address;
+                stream.address = self.advertised.unwrap_or(listener.address);
                 stream
                     .connection
                     .iter_mut()

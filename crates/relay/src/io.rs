@@ -101,19 +101,18 @@ impl Sockets {
     }
 
     /// It never blocks.
-    pub(crate) fn send(
+    pub(crate) fn send<'a>(
         &mut self,
         socket: Socket,
-        datagram: &[u8],
-        to: impl Iterator<Item = SocketAddr>,
+        datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
     ) -> Outcome {
         let socket = &self.sockets[usize::from(socket.0)];
         #[cfg(target_os = "linux")]
         if let Some(headers) = &mut self.batched {
-            return headers.send(socket.as_fd(), datagram, to);
+            return headers.send(socket.as_fd(), datagrams);
         }
         let mut outcome = Outcome::default();
-        to.for_each(|address| outcome.add(socket.send_to(datagram, address).map(|_| 1)));
+        datagrams.for_each(|(address, datagram)| outcome.add(socket.send_to(datagram, address).map(|_| 1)));
         outcome
     }
 }

@@ -18,10 +18,11 @@ use talkburst_service::Process;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
+pub use link::Running;
 pub use options::{IoPath, Options, PortRange};
 
 /// Binds the media ports, and serves owners on `listener` until the process stops.
-pub fn start(options: &Options, listener: TcpListener, process: &Process) -> anyhow::Result<()> {
+pub fn start(options: &Options, listener: TcpListener, process: &Process) -> anyhow::Result<Running> {
     let (mut handles, mut counters) = (Vec::new(), Vec::new());
     for (index, ports) in options.shares()?.into_iter().enumerate() {
         let (worker, handle) = worker::Worker::bind(options, ports)?;
@@ -42,14 +43,17 @@ pub fn start(options: &Options, listener: TcpListener, process: &Process) -> any
         });
         handles.push(handle);
     }
-    metrics::publish(&process.meter(), counters.into());
-    let service = RelayServer::new(link::Links::new(options.media_ip, handles, process.clone()))
-        .max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE);
+    let counters: std::sync::Arc<[_]> = counters.into();
+    metrics::publish(&process.meter(), counters.clone());
+    let running = Running::new(options, handles, counters, process.clone());
+    process.spawn_until_stop(running.clone().keep_pulsing());
+    let service = RelayServer::new(running.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE);
     process.serve_grpc(
         (listener, talkburst_service::grpc::Callers::Services),
         Routes::new(service),
         &[SERVICE_NAME],
         talkburst_api::internal::DESCRIPTORS,
         &[],
-    )
+    )?;
+    Ok(running)
 }

@@ -25,8 +25,12 @@ fn main() -> ExitCode {
         let (process, stop) = (common.start()?, talkburst_service::stop_signal()?);
         let listener = common.listen("--listen", &address).await?;
         process.serve_http(common.listen("--http", &http).await?);
-        talkburst_relay::start(&relay, listener, &process)?;
+        let running = talkburst_relay::start(&relay, listener, &process)?;
         tracing::info!(address, http, media_ip = %relay.media_ip, ports = %relay.media_ports, "relay started");
-        process.run_until(stop).await
+        let emptied = async {
+            stop.await;
+            running.empty().await
+        };
+        process.run_until(emptied).await
     })
 }

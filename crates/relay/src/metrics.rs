@@ -16,7 +16,7 @@ pub(crate) enum Dropped {
     OwnerBehind,
 }
 
-const REASONS: [(Dropped, &str); 11] = [
+const REASONS: [(Dropped, &str); 13] = [
     (Dropped::Switch(Counter::Stranger), "unknown_source"),
     (Dropped::Switch(Counter::Malformed), "malformed"),
     (Dropped::Switch(Counter::PayloadType), "payload_type"),
@@ -25,6 +25,8 @@ const REASONS: [(Dropped, &str); 11] = [
     (Dropped::Switch(Counter::BufferFull), "buffer_full"),
     (Dropped::Switch(Counter::Congestion), "congestion"),
     (Dropped::Switch(Counter::Unselected), "other_session"),
+    (Dropped::Switch(Counter::Forged), "not_authentic"),
+    (Dropped::Switch(Counter::Flood), "rate_limit"),
     (Dropped::TooLarge, "too_large"),
     (Dropped::SendFailed, "send_failed"),
     (Dropped::OwnerBehind, "owner_behind"),
@@ -37,6 +39,7 @@ pub(crate) struct Counters {
     pub(crate) received: AtomicU64,
     pub(crate) sent: AtomicU64,
     pub(crate) sessions: AtomicU64,
+    pub(crate) legs: AtomicU64,
     dropped: [AtomicU64; REASONS.len()],
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
-use std::num::{NonZeroU16, NonZeroU64};
+use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -15,9 +15,12 @@ const PAIRS_PER_WORKER: u32 = 16;
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "relay")]
 pub struct Options {
-    /// The address that media ports are bound to, and that SDP answers name
+    /// The address that media ports are bound to
     #[arg(long, env = "TALKBURST_MEDIA_IP", value_name = "IP", default_value_t = Ipv4Addr::LOCALHOST.into())]
     pub media_ip: IpAddr,
+    /// The address that clients reach those ports at, if a NAT is in between [default: --media-ip]
+    #[arg(long, env = "TALKBURST_ADVERTISE_IP", value_name = "IP")]
+    pub advertise_ip: Option<IpAddr>,
     /// The UDP ports that all participants share
     #[arg(long, env = "TALKBURST_MEDIA_PORTS", value_name = "FIRST-LAST", default_value = "20000-20063")]
     pub media_ports: PortRange,
@@ -27,6 +30,12 @@ pub struct Options {
     /// Take more RTP than this from one worker, in packets a second, to be congestion [default: no limit]
     #[arg(long, env = "TALKBURST_WORKER_RATE", value_name = "N")]
     pub worker_rate: Option<NonZeroU64>,
+    /// How many floor messages and reports a second one leg may send, and up to 10 s of them at once
+    #[arg(long, env = "TALKBURST_LEG_MESSAGES", value_name = "N", default_value = "50")]
+    pub leg_messages: NonZeroU32,
+    /// The same for RTP of sound. Video may have 20 times as many
+    #[arg(long, env = "TALKBURST_LEG_PACKETS", value_name = "N", default_value = "250")]
+    pub leg_packets: NonZeroU32,
     /// How packets are sent and received
     #[arg(long, env = "TALKBURST_IO", value_name = "PATH", value_enum, default_value_t)]
     pub io: IoPath,
@@ -69,13 +78,29 @@ impl fmt::Display for PortRange {
     }
 }
 
+impl Default for Options {
+    fn default() -> Self {
+        talkburst_service::config::defaults()
+    }
+}
+
 impl Options {
+    /// The address for clients.
+    pub fn advertised_ip(&self) -> IpAddr {
+        self.advertise_ip.unwrap_or(self.media_ip)
+    }
+
     /// Each worker's ports.
     pub(crate) fn shares(&self) -> anyhow::Result<Vec<Range<u32>>> {
+        for (flag, ip) in [("--media-ip", self.media_ip), ("--advertise-ip", self.advertised_ip())] {
+            ensure!(
+                !ip.is_unspecified() && !ip.is_multicast(),
+                "{flag} {ip} cannot go in an SDP answer; give the address that clients reach"
+            );
+        }
         ensure!(
-            !self.media_ip.is_unspecified() && !self.media_ip.is_multicast(),
-            "--media-ip {} cannot go in an SDP answer; give the address that clients reach",
-            self.media_ip
+            self.media_ip.is_ipv4() == self.advertised_ip().is_ipv4(),
+            "--advertise-ip and --media-ip are of different IP versions"
         );
         let Range { start, end } = self.media_ports.0;
         let pairs = (end - start) / 2;

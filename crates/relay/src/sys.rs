@@ -60,27 +60,26 @@ impl Headers {
         Ok(received)
     }
 
-    /// Sends `datagram` to each address.
-    pub(crate) fn send(
+    /// Sends each datagram to its address.
+    pub(crate) fn send<'a>(
         &mut self,
         socket: BorrowedFd<'_>,
-        datagram: &[u8],
-        mut to: impl Iterator<Item = SocketAddr>,
+        mut datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
     ) -> Outcome {
-        let mut vector = iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() };
-        let vector = &raw mut vector;
         let mut outcome = Outcome::default();
         loop {
             let mut count = 0;
-            for ((header, address), target) in self.headers.iter_mut().zip(&mut self.addresses).zip(&mut to) {
+            let parts = self.headers.iter_mut().zip(&mut self.addresses).zip(&mut self.vectors);
+            for (((header, address), vector), (target, datagram)) in parts.zip(&mut datagrams) {
+                *vector = iovec { iov_base: datagram.as_ptr().cast_mut().cast(), iov_len: datagram.len() };
                 let size = write_address(address, target);
                 point(header, address, size, vector);
                 count += 1;
             }
             let mut rest = &mut self.headers[..count];
             while !rest.is_empty() {
-                // SAFETY: each header points at an address and at `vector`, which outlive the call, and the
-                // kernel only reads `datagram`.
+                // SAFETY: each header points at an address and a vector, which outlive the call as the datagrams
+                // do, and the kernel only reads them.
                 let done =
                     unsafe { libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0) };
                 // An error belongs to the first message, and must not cost the other listeners their copies.

@@ -10,7 +10,9 @@ use std::time::Duration;
 use mio::{Events, Poll, Token, Waker};
 use rustc_hash::FxHashMap;
 use talkburst_api::internal as pb;
-use talkburst_machines::relay::{Batch, Counter, LinkId, MAX_DATAGRAM, Notice, Report, Socket, Switch, Wire};
+use talkburst_machines::relay::{
+    Batch, Counter, LegRates, LinkId, MAX_DATAGRAM, Notice, Report, Socket, Switch, Wire,
+};
 use talkburst_machines::{SessionId, Time};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
@@ -91,6 +93,12 @@ impl Worker {
         let handle = Handle { inputs: sender, waker: Arc::new(Waker::new(poll.registry(), WAKER)?) };
         let mut switch = Switch::new(options.media_ip, ports.clone(), options.media_ports.0.clone());
         options.worker_rate.into_iter().for_each(|rate| switch.limit_rate(rate.get()));
+        let audio = options.leg_packets.get();
+        switch.limit_legs(LegRates {
+            control: options.leg_messages.get(),
+            audio,
+            video: audio.saturating_mul(20),
+        });
         let worker = Self {
             poll,
             _waker: handle.waker.clone(),
@@ -172,6 +180,7 @@ impl Worker {
         }
         switch.handle_timeout(*now, outside);
         outside.counters.sessions.store(switch.sessions() as u64, Relaxed);
+        outside.counters.legs.store(switch.legs() as u64, Relaxed);
         Ok(woken)
     }
 }
@@ -198,7 +207,11 @@ fn forward(
 
 impl Wire for Outside {
     fn send(&mut self, socket: Socket, datagram: &[u8], to: impl Iterator<Item = SocketAddr>) {
-        let Outcome { sent, failed, full } = self.sockets.send(socket, datagram, to);
+        self.send_each(socket, to.map(|to| (to, datagram)));
+    }
+
+    fn send_each<'a>(&mut self, socket: Socket, datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>) {
+        let Outcome { sent, failed, full } = self.sockets.send(socket, datagrams);
         self.overrun |= full;
         self.counters.sent.fetch_add(sent, Relaxed);
         if failed > 0 {

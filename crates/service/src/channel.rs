@@ -1,42 +1,113 @@
-//! Connections to other services. Each is made when first used, and remade.
+//! Connections to other services.
 
-use std::io;
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use parking_lot::Mutex;
+use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::Process;
-use crate::grpc::KEEP_ALIVE;
+use crate::grpc::{self, KEEP_ALIVE};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
-/// A host that is gone must leave time to try the next.
-const CANDIDATE_TIME: Duration = Duration::from_millis(500);
-/// How often a leader is pinged, and how long it has to answer. By then another has taken over.
-const LEADER_KEEP_ALIVE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(2));
+/// The same where it is tried again at once. A lost SYN would be repeated only after a second.
+const ATTEMPT_TIME: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
+/// How long an address is still tried after its name has stopped leading there, as while a container restarts.
+const UNLISTED_TIME: Duration = Duration::from_secs(30);
+/// The most instances that are followed for one option.
+const MAX_INSTANCES: usize = 1024;
+
+/// How a visit to an instance ended.
+pub struct Parting {
+    /// It had answered.
+    pub had_answered: bool,
+    /// Why it is over.
+    pub cause: Status,
+}
 
 impl Process {
-    /// A connection to the service at `address`, which came from `flag`.
-    pub fn channel(&self, flag: &str, address: &str) -> anyhow::Result<Channel> {
-        Ok(self.endpoint(flag, address)?.connect_lazy())
+    /// A connection to the service at any one of `addresses`, which came from `flag` and has commas between them. It is
+    /// made when first used, and remade.
+    pub fn channel(&self, flag: &str, addresses: &str) -> anyhow::Result<Channel> {
+        let addresses = self.checked(flag, addresses)?;
+        Ok(talkburst_api::dial::any_of(self.endpoint(flag, &addresses[0])?, addresses))
     }
 
-    /// The same for instances of which only the leader takes connections. `addresses` has commas between them.
-    pub fn channel_to_leader(&self, flag: &str, addresses: &str) -> anyhow::Result<Channel> {
-        let Some((first, _)) = addresses.split_once(',') else { return self.channel(flag, addresses) };
+    /// Keeps `visit` going for each instance at `addresses` until the process stops, each time on a new connection. A
+    /// name stands for all of its addresses, and is looked up again every second. `what` names the service in the log.
+    pub fn visit_each<F: Future<Output = Parting> + Send + 'static>(
+        &self,
+        (flag, what): (&'static str, &'static str),
+        addresses: &str,
+        visit: impl Fn(SocketAddr, Channel) -> F + Clone + Send + Sync + 'static,
+    ) -> anyhow::Result<()> {
+        let listed = Arc::new(Mutex::new(HashMap::<SocketAddr, Instant>::new()));
+        for name in self.checked(flag, addresses)? {
+            let (process, listed, visit) = (self.clone(), listed.clone(), visit.clone());
+            self.spawn_until_stop(async move {
+                let mut has_told = false;
+                loop {
+                    let found = tokio::net::lookup_host(&name).await;
+                    if let Some(error) =
+                        found.as_ref().err().filter(|_| !std::mem::replace(&mut has_told, true))
+                    {
+                        tracing::warn!("waiting for {what} at {name}: {error}");
+                    }
+                    for address in found.into_iter().flatten() {
+                        let mut known = listed.lock();
+                        if (known.len() < MAX_INSTANCES || known.contains_key(&address))
+                            && known.insert(address, Instant::now()).is_none()
+                        {
+                            process.spawn_until_stop(process.clone().keep_visiting(
+                                (flag, what),
+                                address,
+                                listed.clone(),
+                                visit.clone(),
+                            ));
+                        }
+                    }
+                    tokio::time::sleep(LOOKUP_INTERVAL).await;
+                }
+            });
+        }
+        Ok(())
+    }
+
+    async fn keep_visiting<F: Future<Output = Parting>>(
+        self,
+        (flag, what): (&str, &str),
+        address: SocketAddr,
+        listed: Arc<Mutex<HashMap<SocketAddr, Instant>>>,
+        visit: impl Fn(SocketAddr, Channel) -> F,
+    ) {
+        let mut has_told = false;
+        while let Ok(endpoint) = self.endpoint(flag, &address.to_string()) {
+            let Parting { had_answered, cause } =
+                visit(address, endpoint.connect_timeout(ATTEMPT_TIME).connect_lazy()).await;
+            if had_answered | !std::mem::replace(&mut has_told, true) {
+                tracing::warn!("waiting for {what} at {address}: {}", grpc::cause(&cause));
+            }
+            tokio::time::sleep(RETRY_INTERVAL).await;
+            let mut listed = listed.lock();
+            if listed.get(&address).is_none_or(|seen| seen.elapsed() >= UNLISTED_TIME) {
+                listed.remove(&address);
+                return;
+            }
+        }
+    }
+
+    /// At least one, each as `HOST:PORT`.
+    fn checked(&self, flag: &str, addresses: &str) -> anyhow::Result<Vec<String>> {
         let checked = |address: &str| {
             self.endpoint(flag, address).map(|_| address.trim_start_matches("http://").to_owned())
         };
-        let addresses = addresses.split(',').map(str::trim).map(checked).collect::<Result<_, _>>()?;
-        let candidates = Arc::new(Candidates { addresses, next: AtomicUsize::new(0) });
-        let endpoint = self.endpoint(flag, first.trim())?;
-        let endpoint =
-            endpoint.http2_keep_alive_interval(LEADER_KEEP_ALIVE.0).keep_alive_timeout(LEADER_KEEP_ALIVE.1);
-        Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| candidates.clone().connect())))
+        addresses.split(',').map(str::trim).map(checked).collect()
     }
 
     fn endpoint(&self, flag: &str, address: &str) -> anyhow::Result<Endpoint> {
@@ -55,26 +126,5 @@ impl Process {
             .connect_timeout(CONNECT_TIME)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE))
-    }
-}
-
-struct Candidates {
-    addresses: Vec<String>,
-    /// The one that has just failed comes last, since a frozen process still has its connections accepted.
-    next: AtomicUsize,
-}
-
-impl Candidates {
-    async fn connect(self: Arc<Self>) -> io::Result<TokioIo<TcpStream>> {
-        let mut failure = io::ErrorKind::TimedOut.into();
-        for _ in &self.addresses {
-            let address = &self.addresses[self.next.fetch_add(1, Relaxed) % self.addresses.len()];
-            match tokio::time::timeout(CANDIDATE_TIME, TcpStream::connect(address)).await {
-                Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| TokioIo::new(stream)),
-                Ok(Err(error)) => failure = error,
-                Err(_) => {}
-            }
-        }
-        Err(failure)
     }
 }

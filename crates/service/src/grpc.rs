@@ -1,5 +1,6 @@
 //! Serving and calling gRPC.
 
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::time::Duration;
 
@@ -24,6 +25,14 @@ const MAX_STREAMS: u32 = 100_000;
 
 /// Between services, names the user whom a call is confined to.
 const USER_HEADER: &str = "talkburst-user-bin";
+/// Between services, the address that a call first came from.
+const ORIGIN_HEADER: &str = "talkburst-origin";
+/// On a refusal: the id of the instance to ask instead, or 0 for any other.
+const OWNER_HEADER: &str = "talkburst-owner";
+/// How often an instance shows that it is there.
+pub const PULSE: Duration = Duration::from_millis(250);
+/// How many pulses in a row it may miss.
+const MISSED_PULSES: u32 = 5;
 
 /// Whom a server is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,6 +126,47 @@ pub fn confined<M>(message: M, user: Option<&str>) -> Request<M> {
 pub fn confinement<M>(request: &Request<M>) -> Option<String> {
     let user = request.metadata().get_bin(USER_HEADER)?.to_bytes().unwrap_or_default();
     Some(String::from_utf8_lossy(&user).into_owned())
+}
+
+/// Says where a request first came from.
+pub fn set_origin<M>(request: &mut Request<M>, origin: Option<IpAddr>) {
+    origin
+        .and_then(|ip| ip.to_string().parse().ok())
+        .map(|ip| request.metadata_mut().insert(ORIGIN_HEADER, ip));
+}
+
+/// Reads that.
+pub fn origin<M>(request: &Request<M>) -> Option<IpAddr> {
+    request.metadata().get(ORIGIN_HEADER)?.to_str().ok()?.parse().ok()
+}
+
+/// Adds to a refusal which instance to ask instead, or with 0 that any other may know more.
+pub fn refer(mut refusal: Status, owner: u64) -> Status {
+    refusal.metadata_mut().insert(OWNER_HEADER, owner.into());
+    refusal
+}
+
+/// Reads that.
+pub fn referral(refusal: &Status) -> Option<u64> {
+    refusal.metadata().get(OWNER_HEADER)?.to_str().ok()?.parse().ok()
+}
+
+/// The next message of a stream that has pulses. It fails if the stream ends, or falls silent while there
+/// `is_alternative`. Missed pulses are counted, not time, so that a process that is itself held up gives nobody up.
+pub async fn next_alive<T>(
+    stream: &mut tonic::Streaming<T>,
+    is_alternative: impl Fn() -> bool,
+) -> Result<T, Status> {
+    let mut missed = 0;
+    loop {
+        match tokio::time::timeout(PULSE, stream.message()).await {
+            Ok(message) => return message?.ok_or_else(|| Status::unavailable("it has closed the stream")),
+            Err(_) if missed + 1 >= MISSED_PULSES && is_alternative() => {
+                return Err(Status::unavailable("it has fallen silent"));
+            }
+            Err(_) => missed += 1,
+        }
+    }
 }
 
 /// How long to work on a request.

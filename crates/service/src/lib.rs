@@ -12,4 +12,5 @@ pub mod relay;
 pub mod text;
 pub mod trace;
 
+pub use channel::Parting;
 pub use process::{CommonOptions, Process, Readiness, main, stop_signal};

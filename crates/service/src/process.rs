@@ -134,6 +134,11 @@ pub struct Readiness {
 }
 
 impl Readiness {
+    /// Whether the condition holds.
+    pub fn is_met(&self) -> bool {
+        !self.waiting.borrow().contains(&self.what)
+    }
+
     /// Says whether the condition holds. Returns whether that is a change.
     pub fn set(&self, ready: bool) -> bool {
         self.waiting.send_if_modified(|waiting| {

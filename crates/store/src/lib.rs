@@ -1,22 +1,35 @@
-//! Where sessions and the directory are kept: Redis, or memory.
+//! Where sessions, the directory and exchanges are kept: Redis, or memory.
 //!
 //! [`Store`] turns records into versioned JSON, and a backend keeps the text. `docs/storage.md` has the format.
 
 #![forbid(unsafe_code)]
 
 mod backend;
+mod directory;
+mod exchanges;
 mod format;
-mod leadership;
+mod keeping;
+mod membership;
 mod memory;
+mod options;
 mod redis;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use talkburst_machines::controlling::{FloorState, Group, ParticipantRecord, Plan, SessionRecord, User};
+use talkburst_machines::controlling::{FloorState, ParticipantRecord, Plan, SessionRecord};
 use talkburst_machines::{FloorId, SessionId, Time};
 
-use backend::{Backend, Change, Entries, Text};
+pub use directory::Directory;
+pub use keeping::{Keeper, Whereabouts};
+pub use membership::Node;
+pub use options::Options;
+
+use backend::{Backend, Change, Text};
+
+/// What the keys of sessions and the directory start with.
+const SESSIONS: &str = "talkburst";
 
 /// Why the store did not do what was asked.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,7 +63,12 @@ pub struct Lease {
 impl Lease {
     /// The lease of a session's creator.
     pub fn first(record: &SessionRecord) -> Self {
-        Self { name: record.name.clone(), id: record.id, epoch: epoch_at(record.created) }
+        Self::new(record.name.clone(), record.id, record.created)
+    }
+
+    /// The same for anything that is created at this time.
+    pub fn new(name: String, id: SessionId, created: Time) -> Self {
+        Self { name, id, epoch: epoch_at(created) }
     }
 }
 
@@ -69,36 +87,31 @@ pub struct Snapshot {
     pub floors: BTreeMap<FloorId, FloorState>,
 }
 
-/// Users by address and groups by name. In a change, `None` removes an entry.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Directory {
-    /// The users.
-    pub users: BTreeMap<String, Option<User>>,
-    /// The groups.
-    pub groups: BTreeMap<String, Option<Group>>,
-}
-
 /// A handle on the store.
 #[derive(Clone)]
 pub struct Store {
     backend: Arc<dyn Backend>,
-    leadership: Arc<leadership::Leadership>,
+    membership: Arc<membership::Membership>,
 }
 
 impl Store {
     /// A store that lasts as long as this process.
     pub fn memory() -> Self {
-        Self { backend: Arc::new(memory::Memory::default()), leadership: Arc::default() }
+        Self::new(memory::Memory::default(), Duration::from_secs(3600))
+    }
+
+    fn new(backend: impl Backend + 'static, patience: Duration) -> Self {
+        Self { backend: Arc::new(backend), membership: membership::Membership::new(patience).into() }
     }
 
     /// Connects to Redis, trusting the PEM certificates in `ca` if there are any. The connection mends itself
     /// afterwards.
     pub async fn redis(url: &str, ca: Option<&str>) -> Result<Self, Error> {
-        Ok(Self { backend: Arc::new(redis::Redis::connect(url, ca).await?), leadership: Arc::default() })
+        Ok(Self::new(redis::Redis::connect(url, ca, SESSIONS).await?, Options::default().takeover_after))
     }
 
     async fn writer(&self) -> Result<&dyn Backend, Error> {
-        self.check_leading().await.map(|()| &*self.backend)
+        self.check_membership().await.map(|()| &*self.backend)
     }
 
     /// Fails if the store cannot be reached.
@@ -113,12 +126,17 @@ impl Store {
 
     /// Stores a whole session. Returns false, and changes nothing, if its name is taken.
     pub async fn insert(&self, lease: &Lease, snapshot: &Snapshot) -> Result<bool, Error> {
-        self.writer().await?.insert(lease, text(snapshot), false).await
+        self.writer().await?.insert(lease, self.node(), text(snapshot), false).await
     }
 
     /// Stores a whole session over whatever is there, unless that has a later owner.
     pub async fn restore(&self, lease: &Lease, snapshot: &Snapshot) -> Result<(), Error> {
-        self.writer().await?.insert(lease, text(snapshot), true).await?.then_some(()).ok_or(Error::Fenced)
+        self.writer()
+            .await?
+            .insert(lease, self.node(), text(snapshot), true)
+            .await?
+            .then_some(())
+            .ok_or(Error::Fenced)
     }
 
     /// Counts failed calls. After one, any earlier write may have been lost, and a failed one may have happened.
@@ -126,9 +144,13 @@ impl Store {
         self.backend.disruptions()
     }
 
-    /// Takes a session over, so that its earlier owner can write no more.
-    pub async fn claim(&self, name: &str, now: Time) -> Result<Option<(Lease, Snapshot)>, Error> {
-        let Some((epoch, text)) = self.writer().await?.claim(name, epoch_at(now)).await? else {
+    async fn claim_text(&self, name: &str, from: Node, now: Time) -> Result<Option<(Lease, Text)>, Error> {
+        self.writer().await?.claim(name, (from, self.node()), epoch_at(now)).await
+    }
+
+    /// Takes a session over, if it is still that owner's, who can then write no more.
+    pub async fn claim(&self, name: &str, from: Node, now: Time) -> Result<Option<(Lease, Snapshot)>, Error> {
+        let Some((lease, text)) = self.claim_text(name, from, now).await? else {
             return Ok(None);
         };
         let participants = text.participants.values().map(|text| format::read(name, text));
@@ -137,7 +159,7 @@ impl Store {
             participants: participants.collect::<Result<_, _>>()?,
             floors: format::read(name, &text.floors)?,
         };
-        Ok(Some((Lease { name: name.to_owned(), id: snapshot.record.id, epoch }, snapshot)))
+        Ok(Some((lease, snapshot)))
     }
 
     /// Stores a join, an update or a departure. It writes that one participant, not all of them.
@@ -153,29 +175,6 @@ impl Store {
     /// Stores a change of streams or roles.
     pub async fn write_record(&self, lease: &Lease, record: &SessionRecord) -> Result<(), Error> {
         self.writer().await?.write(lease, Change::Session(format::write(record))).await
-    }
-
-    /// The whole directory. It fails on any entry that cannot be read, since a missing group would be an open one.
-    pub async fn directory(&self) -> Result<Directory, Error> {
-        fn read<T: serde::de::DeserializeOwned>(
-            entries: Entries,
-        ) -> Result<BTreeMap<String, Option<T>>, Error> {
-            let read = |(key, text): (String, Option<String>)| {
-                let value = text.map(|text| format::read(&key, &text)).transpose()?;
-                Ok((key, value))
-            };
-            entries.into_iter().map(read).collect()
-        }
-        let [users, groups] = self.backend.directory().await?;
-        Ok(Directory { users: read(users)?, groups: read(groups)? })
-    }
-
-    /// Changes these entries of the directory, all at once.
-    pub async fn edit_directory(&self, change: &Directory) -> Result<(), Error> {
-        fn write(entries: &BTreeMap<String, Option<impl serde::Serialize>>) -> Entries {
-            entries.iter().map(|(key, value)| (key.clone(), value.as_ref().map(format::write))).collect()
-        }
-        self.writer().await?.edit_directory([write(&change.users), write(&change.groups)]).await
     }
 
     /// Stores talkers, queues and timers.

@@ -5,13 +5,16 @@ use std::collections::HashMap;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use crate::backend::{Backend, Change, Entries, Text};
-use crate::{Error, Lease};
+use crate::backend::{Backend, Change, Entries, Roll, Text};
+use crate::{Error, Lease, Node};
 
 #[derive(Default)]
 pub(crate) struct Memory {
     sessions: Mutex<HashMap<String, (Lease, Text)>>,
-    directory: Mutex<[Entries; 2]>,
+    /// With its revision.
+    directory: Mutex<(u64, [Entries; 2])>,
+    /// The one instance that uses it, and so owns everything.
+    user: Mutex<Node>,
 }
 
 #[async_trait]
@@ -20,21 +23,57 @@ impl Backend for Memory {
         Ok(())
     }
 
-    /// Nobody shares this store, so it is always free.
-    async fn leader(&self) -> Result<String, Error> {
-        Ok("0 free".to_owned())
+    async fn beat(
+        &self,
+        node: Node,
+        _: &str,
+        entries: &[String; 2],
+        _: &[Node],
+    ) -> Result<Option<Roll>, Error> {
+        Ok(Some(Roll { entries: [(node, entries[0].clone())].into(), ..Roll::default() }))
     }
 
-    async fn set_leader(&self, _: u64, _: &str, _: Option<&str>) -> Result<bool, Error> {
+    async fn bury(&self, _: Node, _: Option<&str>) -> Result<bool, Error> {
         Ok(true)
     }
 
-    async fn directory(&self) -> Result<[Entries; 2], Error> {
-        Ok(self.directory.lock().clone())
+    async fn owner(&self, name: &str) -> Result<Option<Node>, Error> {
+        Ok(self.sessions.lock().contains_key(name).then(|| *self.user.lock()))
     }
 
-    async fn edit_directory(&self, change: [Entries; 2]) -> Result<(), Error> {
-        for (stored, changed) in self.directory.lock().iter_mut().zip(change) {
+    /// No other instance would ask.
+    async fn home(&self, _: &str) -> Result<Option<String>, Error> {
+        Ok(None)
+    }
+
+    async fn move_home(&self, _: &str, _: &str, _: &str) -> Result<bool, Error> {
+        Ok(true)
+    }
+
+    async fn directory_revision(&self) -> Result<u64, Error> {
+        Ok(self.directory.lock().0)
+    }
+
+    async fn directory(&self, _: Option<&[Vec<String>; 2]>) -> Result<[Entries; 2], Error> {
+        Ok(self.directory.lock().1.clone())
+    }
+
+    async fn directory_log(&self) -> Result<Vec<String>, Error> {
+        Ok(Vec::new())
+    }
+
+    async fn edit_directory(
+        &self,
+        (from, to): (u64, u64),
+        change: [Entries; 2],
+        _: Option<String>,
+    ) -> Result<bool, Error> {
+        let (revision, directory) = &mut *self.directory.lock();
+        if *revision != from {
+            return Ok(false);
+        }
+        *revision = to;
+        for (stored, changed) in directory.iter_mut().zip(change) {
             for (key, text) in changed {
                 if text.is_some() {
                     stored.insert(key, text)
@@ -43,7 +82,7 @@ impl Backend for Memory {
                 };
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     async fn names(&self) -> Result<Vec<String>, Error> {
@@ -54,7 +93,8 @@ impl Backend for Memory {
         0
     }
 
-    async fn insert(&self, lease: &Lease, text: Text, replace: bool) -> Result<bool, Error> {
+    async fn insert(&self, lease: &Lease, owner: Node, text: Text, replace: bool) -> Result<bool, Error> {
+        *self.user.lock() = owner;
         let mut sessions = self.sessions.lock();
         let free = sessions.get(&lease.name).is_none_or(|stored| replace && stored.0.epoch <= lease.epoch);
         if free {
@@ -63,10 +103,15 @@ impl Backend for Memory {
         Ok(free)
     }
 
-    async fn claim(&self, name: &str, at_least: u64) -> Result<Option<(u64, Text)>, Error> {
-        Ok(self.sessions.lock().get_mut(name).map(|(lease, text)| {
+    async fn claim(
+        &self,
+        name: &str,
+        (from, _): (Node, Node),
+        at_least: u64,
+    ) -> Result<Option<(Lease, Text)>, Error> {
+        Ok(self.sessions.lock().get_mut(name).filter(|_| from == *self.user.lock()).map(|(lease, text)| {
             lease.epoch = at_least.max(lease.epoch + 1);
-            (lease.epoch, text.clone())
+            (lease.clone(), text.clone())
         }))
     }
 

@@ -1,5 +1,6 @@
 mod audience;
 mod content;
+mod crowd;
 mod peer;
 mod process;
 mod server;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use audience::*;
 pub use content::*;
+pub use crowd::*;
 pub use peer::*;
 pub use process::*;
 pub use server::*;

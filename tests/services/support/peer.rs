@@ -1,6 +1,6 @@
 //! A scripted client: it sends what a test says, whatever the rules.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Mutex;
 
 use talkburst_client::v1::AnswerMode;
@@ -33,7 +33,11 @@ pub struct Peer {
 }
 
 pub fn socket() -> UdpSocket {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket_at(Ipv4Addr::LOCALHOST)
+}
+
+fn socket_at(ip: Ipv4Addr) -> UdpSocket {
+    let socket = UdpSocket::bind((ip, 0)).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket
 }
@@ -60,10 +64,14 @@ impl Server {
 
 impl Peer {
     pub fn new(user: &str, parameters: &str) -> Self {
+        Self::at(user, parameters, Ipv4Addr::LOCALHOST)
+    }
+
+    pub fn at(user: &str, parameters: &str, ip: Ipv4Addr) -> Self {
         Self {
             user: uri(user),
-            media: socket(),
-            floor: socket(),
+            media: socket_at(ip),
+            floor: socket_at(ip),
             ssrc: Ssrc::from_random(rand::random()),
             sequence: 1000,
             payload_type: 97,
@@ -76,9 +84,10 @@ impl Peer {
 
     pub fn offer(&self) -> String {
         let [media, floor] = [&self.media, &self.floor].map(|socket| socket.local_addr().unwrap().port());
+        let ip = self.media.local_addr().unwrap().ip();
         let Self { payload_type, audio, parameters, .. } = self;
         format!(
-            "v=0\no=- 1 1 IN IP4 127.0.0.1\ns=-\nc=IN IP4 127.0.0.1\nt=0 0\nm=audio {media} RTP/AVP {payload_type}\n\
+            "v=0\no=- 1 1 IN IP4 {ip}\ns=-\nc=IN IP4 {ip}\nt=0 0\nm=audio {media} RTP/AVP {payload_type}\n\
              a=rtcp:{floor}\n{audio}\nm=application {floor} udp TBCP\na=fmtp:TBCP {parameters}\n"
         )
     }

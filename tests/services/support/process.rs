@@ -74,6 +74,16 @@ impl Running {
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
     }
 
+    /// The local ends of its TCP connections.
+    pub fn tcp_addresses(&self) -> Vec<String> {
+        let (listed, own) = (run(Command::new("ss").arg("-Htnp")).ok(), format!("pid={},", self.child.id()));
+        listed
+            .lines()
+            .filter(|line| line.contains(&own))
+            .map(|line| line.split_whitespace().nth(3).unwrap().to_owned())
+            .collect()
+    }
+
     /// Waits until it has printed `text` on either output.
     #[track_caller]
     pub fn wait_for(&self, text: &str) {

@@ -86,14 +86,7 @@ impl Service {
     }
 
     pub fn get(&self, path: &str) -> String {
-        let mut reply = String::new();
-        if let Ok(mut stream) = TcpStream::connect(&self.http) {
-            drop(
-                write!(stream, "GET {path} HTTP/1.0\r\n\r\n")
-                    .and_then(|()| stream.read_to_string(&mut reply)),
-            );
-        }
-        reply
+        get(&self.http, path)
     }
 
     #[track_caller]
@@ -101,13 +94,24 @@ impl Service {
         eventually("the service was ready", || self.get("/readyz").ends_with("\nready\n"));
     }
 
-    /// The value of the series whose line starts with `name` and holds `label`.
     pub fn metric(&self, name: &str, label: &str) -> u64 {
-        let metrics = self.get("/metrics");
-        let line =
-            metrics.lines().find(|line| line.starts_with(&format!("{name}{{")) && line.contains(label));
-        line.unwrap_or_else(|| panic!("no {name} in {metrics}")).rsplit(' ').next().unwrap().parse().unwrap()
+        metric(&self.http, name, label)
     }
+}
+
+fn get(address: &str, path: &str) -> String {
+    let mut reply = String::new();
+    if let Ok(mut stream) = TcpStream::connect(address) {
+        drop(write!(stream, "GET {path} HTTP/1.0\r\n\r\n").and_then(|()| stream.read_to_string(&mut reply)));
+    }
+    reply
+}
+
+/// The value of the series whose line starts with `name` and holds `label`.
+pub fn metric(address: &str, name: &str, label: &str) -> u64 {
+    let metrics = get(address, "/metrics");
+    let line = metrics.lines().find(|line| line.starts_with(&format!("{name}{{")) && line.contains(label));
+    line.unwrap_or_else(|| panic!("no {name} in {metrics}")).rsplit(' ').next().unwrap().parse().unwrap()
 }
 
 pub struct Server {
@@ -117,7 +121,6 @@ pub struct Server {
     pub services: Vec<Service>,
     pub redis: Option<Redis>,
     pub controlling: String,
-    relay: String,
     recorder: String,
     emcs: String,
     /// What its commands need to reach an API with credentials.
@@ -132,6 +135,7 @@ fn in_path() -> &'static [&'static str] {
 pub const RELAY: usize = 0;
 pub const CONTROLLING: usize = 1;
 pub const PARTICIPATING: usize = 2;
+pub const SECOND: usize = 3;
 
 impl Server {
     pub fn up() -> Self {
@@ -154,27 +158,72 @@ impl Server {
         Self::separate_with(&[])
     }
 
+    /// Two of each of the three. [`SECOND`] added to an index gives the second, and its client knows both APIs.
+    pub fn cluster() -> Self {
+        Self::cluster_with(&[], &[])
+    }
+
+    /// Each service gets `flags`, and each controlling instance `own` too.
+    pub fn cluster_with(flags: &[&str], own: &[&str]) -> Self {
+        let (redis, ips) = (Redis::start(), [own_ip(), own_ip()]);
+        let [apis, instances, relays] = [(); 3].map(|()| ips.map(free_address));
+        let (controlling, relay) = (instances.join(","), relays.join(","));
+        let shared = ["--relay", &relay, "--redis", &redis.url];
+        let three = |index: usize| {
+            let start =
+                |name, own: &[&[&str]]| Service::start(name, ips[index], &[&own.concat(), flags].concat());
+            [
+                start(
+                    "talkburst-relay",
+                    &[&["--listen", &relays[index], "--media-ip", &ips[index].to_string()]],
+                ),
+                start("talkburst-controlling", &[&["--listen", &instances[index]], &shared, own]),
+                start(
+                    "talkburst-participating",
+                    &[&["--api", &apis[index], "--controlling", &controlling], &shared],
+                ),
+            ]
+        };
+        let services = (0..2).flat_map(three).collect();
+        let server = Self::ready(apis.join(","), services, Some(redis), TempDir::new().unwrap());
+        if flags.is_empty() {
+            server.wait_for_nodes();
+        }
+        server
+    }
+
+    /// Waits until each API of a [`cluster`](Self::cluster) sees all six.
+    #[track_caller]
+    pub fn wait_for_nodes(&self) {
+        self.wait_ready();
+        for api in [self.through(0), self.through(1)] {
+            eventually("every node was there", || {
+                super::rpc!(api, cluster.list_nodes, ListNodesRequest {})
+                    .is_ok_and(|listed| listed.nodes.iter().filter(|node| node.ready).count() == 6)
+            });
+        }
+    }
+
+    /// A cluster as the client of only one of its participating instances sees it.
+    pub fn through(&self, index: usize) -> Self {
+        Self::at(self.api.split(',').nth(index).unwrap())
+    }
+
+    /// A server that something else runs.
+    pub fn at(api: &str) -> Self {
+        Self::ready(api.to_owned(), Vec::new(), None, TempDir::new().unwrap())
+    }
+
+    /// Of a cluster's two services of this kind, the index of the one where this gauge is not 0, and then the other's.
+    #[track_caller]
+    pub fn holder(&self, kind: usize, gauge: &str) -> (usize, usize) {
+        let holds = |index: usize| self.services[index].metric(gauge, "") > 0;
+        eventually("exactly one held it", || holds(kind) != holds(kind + SECOND));
+        if holds(kind) { (kind, kind + SECOND) } else { (kind + SECOND, kind) }
+    }
+
     /// Each of them gets these flags.
     pub fn separate_with(flags: &[&str]) -> Self {
-        Self::separate_as(flags, "")
-    }
-
-    /// With a second controlling instance, which stands by.
-    pub fn with_standby() -> (Self, Service) {
-        Self::with_standby_as(&[])
-    }
-
-    pub fn with_standby_as(own: &[&str]) -> (Self, Service) {
-        let address = free_address(own_ip());
-        let server = Self::separate_as(&[], &format!("{address},"));
-        let redis = &server.redis.as_ref().unwrap().url;
-        let flags = ["--listen", &address, "--relay", &server.relay, "--redis", redis];
-        let standby = Service::start("talkburst-controlling", own_ip(), &[&flags, own].concat());
-        standby.process.wait_for("standing by");
-        (server, standby)
-    }
-
-    fn separate_as(flags: &[&str], other_controlling: &str) -> Self {
         let (ip, redis) = (own_ip(), Redis::start());
         let start = |name, own: &[&str]| Service::start(name, ip, &[own, flags].concat());
         let [api, controlling, relay, recorder, emcs] = [(); 5].map(|()| free_address(ip));
@@ -191,7 +240,7 @@ impl Server {
                         "--api",
                         &api,
                         "--controlling",
-                        &format!("{other_controlling}{controlling}"),
+                        &controlling,
                         "--relay",
                         &relay,
                         "--recorder",
@@ -204,7 +253,6 @@ impl Server {
         ];
         Self {
             controlling,
-            relay,
             recorder,
             emcs,
             ..Self::ready(api, services, Some(redis), TempDir::new().unwrap())
@@ -257,7 +305,7 @@ impl Server {
             redis,
             folder,
             controlling: String::new(),
-            relay: String::new(),
+
             recorder: String::new(),
             emcs: String::new(),
             environment: Vec::new(),

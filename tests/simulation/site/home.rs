@@ -195,6 +195,7 @@ impl Site {
             user: user.clone(),
             pre_established: standing.is_some(),
             paths: layout.client_paths(ports),
+            protections: Vec::new(),
         };
         self.home.lines[index].ports =
             [(SPEECH, self.home.command(vec![BridgeCommand::SetLine(line)], self.now).unwrap()[0])].into();

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use talkburst_machines::controlling::{Output, Plan, Role, Session, SessionRecord, Settings};
 use talkburst_machines::relay::{
-    Batch, Command, Counter, LinkId, Notice, Quality, Reply, Socket, Switch, Wire,
+    Batch, Command, Counter, Failure, LinkId, Notice, Quality, Reply, Socket, Switch, Wire,
 };
 use talkburst_machines::{SessionId, Time};
 
@@ -17,7 +17,12 @@ pub const RELAY_IP: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
 pub fn addresses() -> talkburst_machines::controlling::Addresses {
     let listener =
         talkburst_wire::sdp::Listener { address: (RELAY_IP, 2855).into(), fingerprint: String::new() };
-    talkburst_machines::controlling::Addresses { media_ip: RELAY_IP, listener, max_size: 1 << 20 }
+    talkburst_machines::controlling::Addresses {
+        media_ip: RELAY_IP,
+        listener,
+        keys: Vec::new(),
+        max_size: 1 << 20,
+    }
 }
 
 pub struct Server {
@@ -30,6 +35,11 @@ pub struct Server {
     notices: VecDeque<(Time, Notice)>,
     pub sent: Vec<Datagram>,
     pub outputs: Vec<Output>,
+    epoch: u64,
+    /// The former owner with what it had yet to send, and when it wakes up.
+    stale: Option<(Session, Vec<Command>, Time)>,
+    /// How often one has woken up.
+    pub awakenings: usize,
 }
 
 /// What a switch whose first port is at `first` has done.
@@ -77,6 +87,9 @@ impl Server {
             notices: VecDeque::new(),
             sent: Vec::new(),
             outputs: Vec::new(),
+            epoch: 1,
+            stale: None,
+            awakenings: 0,
         };
         server.batches.push_back((now, server.session.rebuild()));
         server
@@ -126,7 +139,8 @@ impl Server {
         }
     }
 
-    /// Replaces the owner by one that has only what was stored, and has lost what was on the link.
+    /// Replaces the owner by one that has only what was stored, and has lost what was on the link. The former one
+    /// was only frozen.
     pub fn restart_owner(&mut self, now: Time) {
         let stored = (
             self.session.record(),
@@ -135,15 +149,49 @@ impl Server {
         );
         let (record, participants, floors) =
             serde_json::from_str(&serde_json::to_string(&stored).unwrap()).unwrap();
-        self.session = Session::new(record, participants, floors, now);
+        let former = std::mem::replace(&mut self.session, Session::new(record, participants, floors, now));
+        self.stale = Some((
+            former,
+            self.batches.drain(..).flat_map(|batch| batch.1).collect(),
+            now + Duration::from_millis(700),
+        ));
+        self.epoch += 1;
         self.notices.clear();
         self.batches = [(now, self.session.rebuild())].into();
         self.drive(now, |_, _| ());
     }
 
     fn run_batch(&mut self, call: u64, commands: Vec<Command>, now: Time) {
-        let batch = Batch { session: self.session.record().id, epoch: 1, call, commands };
-        self.relay(now, |switch, outside| switch.handle_batch(LinkId(1), batch, now, outside));
+        let (batch, link) = (
+            Batch { session: self.session.record().id, epoch: self.epoch, call, commands },
+            LinkId(self.epoch),
+        );
+        self.relay(now, |switch, outside| switch.handle_batch(link, batch, now, outside));
+        if let Some((former, unsent, _)) = self.stale.take_if(|stale| stale.2 <= now) {
+            self.wake(former, unsent, now);
+        }
+    }
+
+    /// It sends what it had, fires its timers, and then connects anew and rebuilds. None of that may have any effect.
+    fn wake(&mut self, mut former: Session, unsent: Vec<Command>, now: Time) {
+        former.handle_timeout(now);
+        let (epoch, late) = (self.epoch - 1, former.take_commands());
+        for (link, commands) in [(epoch, unsent), (epoch, late), (self.epoch + 1000, former.rebuild())] {
+            let mut outside = Outside::new((RELAY_IP, self.first_port).into());
+            self.switch.handle_batch(
+                LinkId(link),
+                Batch { session: former.record().id, epoch, call: 1, commands },
+                now,
+                &mut outside,
+            );
+            assert!(
+                outside.sent.is_empty()
+                    && matches!(outside.notices[..], [Notice::Done { result: Err(Failure::StaleEpoch), .. }]),
+                "{:?}",
+                outside.notices
+            );
+        }
+        self.awakenings += 1;
     }
 
     fn relay(&mut self, now: Time, action: impl FnOnce(&mut Switch, &mut Outside)) {

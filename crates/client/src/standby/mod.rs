@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use talkburst_api::v1;
 use talkburst_machines::participating::address::{Identity, bit_map};
 use talkburst_wire::mbcp::{Connect, Indications, SessionType, Setup};
-use talkburst_wire::sdp::{Media, Origin};
+use talkburst_wire::sdp::{Description, Media, Origin};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{Client, Departure, Error, JoinOptions, Participant};
@@ -95,17 +95,29 @@ pub struct Standby {
 #[derive(Debug)]
 pub(crate) struct Call {
     session_id: u64,
-    /// The datagrams, and then why the call has ended.
-    pub(crate) deliveries: mpsc::Receiver<Result<(SocketAddr, Vec<u8>), Departure>>,
+    pub(crate) deliveries: mpsc::Receiver<Passed>,
     commands: mpsc::WeakSender<Command>,
+}
+
+/// What a Pre-established Session passes on to its call.
+#[derive(Debug)]
+pub(crate) enum Passed {
+    Datagram(SocketAddr, Vec<u8>),
+    Answer(Description),
+    End(Departure),
 }
 
 impl Client {
     /// Sets up a Pre-established Session. `options` hold for each of its calls, apart from those that only a join
     /// uses.
-    pub async fn pre_establish(&self, options: JoinOptions, mode: v1::AnswerMode) -> Result<Standby, Error> {
-        let (socket, address) = self.bind(options.local_ip).await?;
+    pub async fn pre_establish(
+        &self,
+        mut options: JoinOptions,
+        mode: v1::AnswerMode,
+    ) -> Result<Standby, Error> {
+        let (socket, address) = self.bind(&mut options).await?;
         let mut offer = options.offer(address, &[], None);
+        socket.secure(&mut offer);
         for media in &mut offer.0 {
             if let Media::Floor(floor) = media {
                 floor.parameters.fast_setup = true;

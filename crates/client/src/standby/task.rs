@@ -15,18 +15,18 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Code;
 
-use super::{Call, Incoming};
+use super::{Call, Incoming, Passed};
 use crate::on_demand::parse_answer;
 use crate::participant::Signalling;
 use crate::socket::Socket;
 use crate::{Client, Departure, Error, Participant};
 
-const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 /// How many datagrams may wait for a participant, and how many calls for the user.
 const BACKLOG: (usize, usize) = (1024, 256);
 
 type Done = oneshot::Sender<Result<(), Error>>;
-type Deliveries = mpsc::Sender<Result<(SocketAddr, Vec<u8>), Departure>>;
+type Deliveries = mpsc::Sender<Passed>;
 
 pub(super) enum Command {
     SetUp(Setup, mpsc::Sender<Update>),
@@ -112,8 +112,12 @@ async fn watch(
     }
 }
 
-fn machine(user: &str, made: &v1::PreEstablished) -> Result<PreEstablished, Error> {
-    Ok(PreEstablished::new(user, parse_answer(&made.answer)?, Ssrc::from_random(rand::random()), Time::now()))
+fn follow(socket: &Socket, made: &v1::PreEstablished) -> Result<Description, Error> {
+    parse_answer(&made.answer).and_then(|answer| socket.follow(&answer).map(|()| answer))
+}
+
+fn machine(user: &str, socket: &Socket, made: &v1::PreEstablished) -> Result<PreEstablished, Error> {
+    Ok(PreEstablished::new(user, follow(socket, made)?, Ssrc::from_random(rand::random()), Time::now()))
 }
 
 async fn closed<T>(sender: Option<&mpsc::Sender<T>>) {
@@ -132,7 +136,7 @@ impl Task {
         let made = create(&client, &request).await?;
         let ((commands, queue), (incoming, calls)) = (mpsc::channel(8), mpsc::channel(BACKLOG.1));
         let task = Self {
-            machine: machine(&request.user, &made)?,
+            machine: machine(&request.user, &socket, &made)?,
             client,
             user: request.user.clone(),
             id: made.id,
@@ -241,20 +245,28 @@ impl Task {
                 Kind::Cancelled(invitation) => {
                     drop(self.incoming.try_send(Ok(Incoming::Cancelled(invitation))))
                 }
+                Kind::Renegotiated(made) => {
+                    let answer =
+                        follow(&self.socket, &made).ok().and_then(|answer| self.machine.renegotiate(answer));
+                    self.call
+                        .as_ref()
+                        .zip(answer)
+                        .map(|(call, answer)| call.1.try_send(Passed::Answer(answer)));
+                }
                 Kind::Ringing(ringing) => {
                     self.machine.ringing();
                     self.caller.as_ref().map(|caller| caller.try_send(Update::Ringing(ringing.unreachable)));
                 }
             },
             Signal::Remade(made) => {
-                let Ok(machine) = machine(&self.user, &made) else { return };
+                let Ok(machine) = machine(&self.user, &self.socket, &made) else { return };
                 let interrupted = self.call.take();
                 self.disconnected("the server has restarted");
                 (self.id, self.machine, self.unsaid) = (made.id, machine, None);
                 self.machine.set_reply(self.reply);
                 // The session still lists the user, and so would never invite it again.
                 if let Some((session_id, deliveries)) = interrupted {
-                    drop(deliveries.try_send(Err(Departure::Unreachable)));
+                    drop(deliveries.try_send(Passed::End(Departure::Unreachable)));
                     drop(self.accept(self.session.clone(), session_id).await);
                 }
             }
@@ -264,10 +276,10 @@ impl Task {
     async fn handle_datagram(&mut self, from: SocketAddr, datagram: Vec<u8>) {
         let is_for_call = self.machine.handle_datagram(from, &datagram);
         self.flush().await;
-        // One place is kept for the end of the call.
-        if let Some((_, deliveries)) = self.call.as_ref().filter(|call| is_for_call && call.1.capacity() > 1)
+        // Some places are kept for new answers, and for the end of the call.
+        if let Some((_, deliveries)) = self.call.as_ref().filter(|call| is_for_call && call.1.capacity() > 16)
         {
-            drop(deliveries.try_send(Ok((from, datagram))));
+            drop(deliveries.try_send(Passed::Datagram(from, datagram)));
         }
     }
 
@@ -306,7 +318,7 @@ impl Task {
     fn disconnected(&mut self, why: &str) {
         let mut reasons = (1..).map_while(|number| Reason::try_from(number).ok());
         let released = reasons.find(|reason| reason.text() == why).map(Departure::Released);
-        self.call.take().map(|call| call.1.try_send(Err(released.unwrap_or(Departure::Removed))));
+        self.call.take().map(|call| call.1.try_send(Passed::End(released.unwrap_or(Departure::Removed))));
         let error =
             released.map_or_else(|| Error::Refused(why.replace(char::is_control, " ")), Error::Departed);
         self.caller.take().map(|caller| caller.try_send(Update::Done(Err(error))));

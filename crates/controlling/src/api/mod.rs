@@ -1,5 +1,6 @@
 //! The public services.
 
+mod cluster;
 mod directory;
 mod sessions;
 
@@ -9,9 +10,6 @@ use talkburst_service::{grpc, trace};
 use tonic::{Request, Response, Status};
 
 use crate::Registry;
-
-const DEFAULT_PAGE: u32 = 100;
-const MAX_PAGE: u32 = 1000;
 
 #[derive(Clone)]
 pub(crate) struct Api(pub(crate) Arc<Registry>);
@@ -35,7 +33,7 @@ impl Api {
 
 /// One page and the token of the next. `fetch` gets up to so many items, and `key` gives an item's place in the order.
 fn page<T>(size: u32, fetch: impl FnOnce(usize) -> Vec<T>, key: impl Fn(&T) -> &String) -> (Vec<T>, String) {
-    let size = if size == 0 { DEFAULT_PAGE } else { size.min(MAX_PAGE) } as usize;
+    let size = talkburst_api::page_size(size);
     let mut items = fetch(size + 1);
     let token = items.get(size).map(|_| key(&items[size - 1]).clone()).unwrap_or_default();
     items.truncate(size);

@@ -41,14 +41,24 @@ impl Sessions for Api {
     type WatchInvitationsStream = Replies<v1::InvitationEvent>;
 
     async fn describe_server(&self, _: Request<v1::DescribeServerRequest>) -> Reply<v1::Server> {
-        let media_ip = self.0.shared.link.media_ip()?.to_string();
-        Ok(Response::new(v1::Server { version: env!("CARGO_PKG_VERSION").to_owned(), media_ip }))
+        let link = self.0.shared.relays.least_loaded()?;
+        Ok(Response::new(v1::Server {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            media_ip: link.advertised_ip.to_string(),
+            internal_media_ip: if link.media_ip == link.advertised_ip {
+                String::new()
+            } else {
+                link.media_ip.to_string()
+            },
+            latches: false,
+        }))
     }
 
     async fn create_session(
         &self,
         request: Request<v1::CreateSessionRequest>,
     ) -> Reply<v1::CreateSessionResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         let creator = grpc::confinement(&request);
         self.change(request, |registry, request| async move {
             check::name(&request.name)?;
@@ -93,6 +103,7 @@ impl Sessions for Api {
     }
 
     async fn get_session(&self, request: Request<v1::GetSessionRequest>) -> Reply<v1::Session> {
+        self.0.locate(&request.get_ref().name).await?;
         let owned = self.0.find(&request.get_ref().name)?;
         let measured = tokio::time::timeout(MEASURING_TIME, owned.ask_relay(vec![Command::Measure])).await;
         let mut session = owned.read(|session| view::session(session, session.participants().values()));
@@ -108,6 +119,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::WatchSessionRequest>,
     ) -> Reply<Self::WatchSessionStream> {
+        self.0.locate(&request.get_ref().name).await?;
         let user = grpc::confinement(&request);
         let v1::WatchSessionRequest { name, participant_id, session_id } = request.into_inner();
         let watched = self.0.find_exactly(&name, session_id).and_then(|owned| {
@@ -125,6 +137,12 @@ impl Sessions for Api {
                 .until_stop(ReceiverStream::new(events).map(|event| event.map(view::for_a_user))),
             Ok(events) => self.0.process.until_stop(ReceiverStream::new(events)),
             Err(status) => {
+                // Only its last owner knows why a session has ended.
+                let status = if status.code() == Code::NotFound && self.0.named(&name).is_none() {
+                    grpc::refer(status, 0)
+                } else {
+                    status
+                };
                 Box::pin(tokio_stream::once(Ok(self.0.shared.endings.find(session_id).ok_or(status)?)))
             }
         }))
@@ -134,6 +152,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::ReleaseSessionRequest>,
     ) -> Reply<v1::ReleaseSessionResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         self.change(request, |registry, request| async move {
             let released = match unless_gone(registry.find_exactly(&request.name, request.session_id))? {
                 Some(owned) => registry.release(&owned, |_| true).await?,
@@ -145,7 +164,8 @@ impl Sessions for Api {
     }
 
     async fn join_session(&self, request: Request<v1::JoinSessionRequest>) -> Reply<v1::Negotiation> {
-        let confined = grpc::confinement(&request).is_some();
+        self.0.locate(&request.get_ref().name).await?;
+        let (confined, origin) = (grpc::confinement(&request).is_some(), grpc::origin(&request));
         self.change(request, |registry, request| async move {
             let v1::JoinSessionRequest {
                 name,
@@ -185,6 +205,7 @@ impl Sessions for Api {
                 trunk: Some(trunk).filter(|&trunk| trunk != 0),
                 token: rand::random(),
                 confined,
+                origin,
                 ..Join::default()
             };
             let Some(group) = registry.shared.directory.group(&name).filter(|_| session_id == 0) else {
@@ -213,7 +234,8 @@ impl Sessions for Api {
         &self,
         request: Request<v1::UpdateParticipantRequest>,
     ) -> Reply<v1::Negotiation> {
-        let confined = grpc::confinement(&request).is_some();
+        self.0.locate(&request.get_ref().name).await?;
+        let (confined, origin) = (grpc::confinement(&request).is_some(), grpc::origin(&request));
         self.change(request, |registry, request| async move {
             let v1::UpdateParticipantRequest { name, user, offer, participant_id, session_id, trunk } =
                 request;
@@ -225,7 +247,7 @@ impl Sessions for Api {
                     Stay { user, participant_id, session_id, trunk: 0 },
                     offer,
                     Some(trunk).filter(|&trunk| trunk != 0),
-                    confined,
+                    (confined, origin),
                 )
                 .await
         })
@@ -236,6 +258,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::LeaveSessionRequest>,
     ) -> Reply<v1::LeaveSessionResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         self.change(request, |registry, request| async move {
             let v1::LeaveSessionRequest { name, user, participant_id, session_id, trunk } = request;
             check::user(&user)?;
@@ -253,6 +276,7 @@ impl Sessions for Api {
     }
 
     async fn revoke_floor(&self, request: Request<v1::RevokeFloorRequest>) -> Reply<v1::RevokeFloorResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         let v1::RevokeFloorRequest { name, floor, burst } = request.into_inner();
         if burst == 0 {
             return Err(Status::invalid_argument("burst is required: take it from the session's floor"));
@@ -269,6 +293,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::RemoveStreamRequest>,
     ) -> Reply<v1::RemoveStreamResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         self.change(request, |registry, request| async move {
             let stream = request.stream.parse().map_err(Status::invalid_argument)?;
             Ok(v1::RemoveStreamResponse {
@@ -282,6 +307,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::TransferRoleRequest>,
     ) -> Reply<v1::TransferRoleResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         self.change(request, |registry, request| async move {
             check::user(&request.user)?;
             let role = read::<v1::Role, _>(request.role)?
@@ -296,6 +322,7 @@ impl Sessions for Api {
     }
 
     async fn invite_users(&self, request: Request<v1::InviteUsersRequest>) -> Reply<v1::InviteUsersResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         self.change(
             request,
             |registry, v1::InviteUsersRequest { name, users, inviter, details }| async move {
@@ -332,6 +359,7 @@ impl Sessions for Api {
     }
 
     async fn start_retrieval(&self, request: Request<v1::StartRetrievalRequest>) -> Reply<v1::Retrieval> {
+        self.0.locate(&request.get_ref().name).await?;
         self.change(request, |registry, request| async move {
             registry.find(&request.name)?.start_retrieval(request).await
         })
@@ -342,6 +370,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::StopRetrievalRequest>,
     ) -> Reply<v1::StopRetrievalResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         let user = grpc::confinement(&request);
         self.change(request, |registry, request| async move {
             let stopped = match unless_gone(registry.find(&request.name))? {
@@ -360,6 +389,7 @@ impl Sessions for Api {
         &self,
         request: Request<v1::DeclineInvitationRequest>,
     ) -> Reply<v1::DeclineInvitationResponse> {
+        self.0.locate(&request.get_ref().name).await?;
         self.change(request, |registry, v1::DeclineInvitationRequest { name, user, busy }| async move {
             check::user(&user)?;
             let declined = match unless_gone(registry.find(&name))? {

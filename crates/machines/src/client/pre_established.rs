@@ -55,6 +55,8 @@ pub struct PreEstablished {
     reply: AckReason,
     /// A call was turned away, so a Disconnect that gives no reason is that call's.
     turned_away: bool,
+    /// The Connect of the present call, and whether the user has made that.
+    call: Option<(Box<Connect>, bool)>,
     next_keep_alive: Time,
     transmits: VecDeque<(SocketAddr, Vec<u8>)>,
     news: VecDeque<CallNews>,
@@ -70,6 +72,7 @@ impl PreEstablished {
             state: State::NotInUse,
             reply: AckReason::ACCEPTED,
             turned_away: false,
+            call: None,
             next_keep_alive: now,
             transmits: VecDeque::new(),
             news: VecDeque::new(),
@@ -79,6 +82,13 @@ impl PreEstablished {
     /// Whether it is in 'U: Pre-established Session_Not_in_use'.
     pub fn is_free(&self) -> bool {
         self.state == State::NotInUse
+    }
+
+    /// Takes a later answer. Returns what that means for the call, if there is one.
+    pub fn renegotiate(&mut self, answer: Description) -> Option<Description> {
+        self.answer = answer;
+        let (connect, originates) = self.call.as_ref().filter(|_| matches!(self.state, State::InUse(_)))?;
+        Some(self.session_answer(connect, *originates))
     }
 
     /// Sets what incoming calls are told.
@@ -159,6 +169,7 @@ impl PreEstablished {
         if !self.turned_away {
             self.state = State::InUse(connect.session_identity.clone());
             let answer = self.session_answer(&connect, originates);
+            self.call = Some((connect.clone(), originates));
             self.news.push_back(CallNews::Connected(connect, answer));
         }
         reply

@@ -9,7 +9,7 @@ mod settings;
 pub use directory::{Group, GroupMember, Rights, Role, User};
 pub use floor::{BurstEnd, FloorEvent, FloorState, FloorView, Phase, QueuedRequest};
 pub use session::{
-    Addresses, EMCS, Event, Invited, Join, Key, LeaveReason, Output, ParticipantRecord, Plan, Playback,
+    Addresses, EMCS, Event, Invited, Join, Key, LeaveReason, Move, Output, ParticipantRecord, Plan, Playback,
     RECORDER, RETRIEVAL_PAYLOAD_TYPE, Refusal, ReleaseReason, Retrieval, RetrievalEnd, Session,
     SessionRecord, StreamRecord,
 };

@@ -67,6 +67,8 @@ pub struct Settings {
     pub release: ReleasePolicy,
     /// Whether the NW PoC Box records it.
     pub record: bool,
+    /// Whether each client must use SRTP, and TLS for its connections.
+    pub require_srtp: bool,
 }
 
 /// When a session ends by itself. An absent rule follows the kind of session.
@@ -99,6 +101,7 @@ impl Default for Settings {
             answer_time: 30,
             release: ReleasePolicy::default(),
             record: false,
+            require_srtp: false,
         }
     }
 }

@@ -6,11 +6,13 @@ use std::hash::BuildHasher;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use rustc_hash::FxBuildHasher;
-use talkburst_wire::sdp::{BoundStream, Description, Floor, FloorParameters, Media, Stream, StreamId};
+use talkburst_wire::sdp::{
+    BoundStream, Description, Floor, FloorParameters, Media, Security, Stream, StreamId,
+};
 use talkburst_wire::{Codec, PayloadType};
 
 use crate::controlling::Refusal;
-use crate::relay::{Control, Path};
+use crate::relay::{Control, Keys, Path, Protection};
 
 /// The relay's RTP port for each stream, on one side.
 pub type Ports = BTreeMap<StreamId, u16>;
@@ -86,13 +88,34 @@ impl Layout {
         self.streams().iter().filter_map(to_client).collect()
     }
 
+    /// What the client's side needs. `origin` and `version` are those of this offer.
+    pub fn protections(&self, origin: Option<IpAddr>, version: u32) -> Vec<Protection> {
+        self.0.streams().iter().filter_map(|bound| Protection::of(bound, origin, version)).collect()
+    }
+
+    /// Puts the relay's keys into an answer for the client.
+    pub fn accept_keys(&self, answer: &mut Description, keys: &Keys) {
+        answer.accept_keys(&self.0, keys);
+    }
+
+    /// The offer itself.
+    pub fn offer(&self) -> &Description {
+        &self.0
+    }
+
     /// The offer to the Controlling Function. What concerns only this function is left out, and `adjust` has the
     /// last word on each floor.
     pub fn onward(&self, ip: IpAddr, ports: &Ports, adjust: impl Fn(&mut FloorParameters)) -> Description {
-        self.relocated(&self.0, ip, ports, |parameters| {
+        let mut offer = self.relocated(&self.0, ip, ports, |parameters| {
             (parameters.primary, parameters.locked, parameters.fast_setup) = (None, None, false);
             adjust(parameters);
-        })
+        });
+        for bound in self.0.streams() {
+            if let Media::Stream(stream) = &mut offer.0[bound.line] {
+                stream.security.is_secured_beyond = bound.is_encrypted();
+            }
+        }
+        offer
     }
 
     /// The Controlling Function's side, by its answer.
@@ -170,7 +193,10 @@ impl Layout {
                 lines.push((line, Media::Floor(floor)));
             }
         }
-        self.0.answer(lines)
+        // Keys are for one leg.
+        let mut relocated = self.0.answer(lines);
+        relocated.secure(|_| Security::default());
+        relocated
     }
 }
 

@@ -6,4 +6,4 @@ mod pre_established;
 pub(crate) mod selection;
 
 pub use layout::{Layout, Ports, Preference};
-pub use pre_established::{Output, PreEstablished};
+pub use pre_established::{Output, PreEstablished, Saved};

@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use talkburst_wire::mbcp::{AckReason, Connect, Message, Setup};
+use serde::{Deserialize, Serialize};
+use talkburst_wire::Ssrc;
+use talkburst_wire::mbcp::{self, AckReason, Connect, Dialect, Message, Sender, Setup};
 
 use crate::{Time, Timer, Timers};
 
@@ -46,6 +48,20 @@ struct Repeat {
     due: Time,
 }
 
+/// What must be stored for a [`PreEstablished`] to carry on in another process. This is a format: rename nothing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Saved {
+    /// It is free.
+    NotInUse,
+    /// Its call has not been answered.
+    Reserved,
+    /// This Connect or Disconnect, in MBCP, has not been acknowledged. Its repeats start afresh.
+    Repeating(Vec<u8>, Timers),
+    /// It has been in a call since then.
+    Connected(Time, Timers),
+}
+
 /// One Pre-established Session. After each call that takes `&mut self`, drain [`poll_output`](Self::poll_output),
 /// and call [`handle_timeout`](Self::handle_timeout) at [`deadline`](Self::deadline).
 #[derive(Debug)]
@@ -70,6 +86,37 @@ impl PreEstablished {
             setup: None,
             last_heard: None,
             outputs: VecDeque::new(),
+        }
+    }
+
+    /// What to store.
+    pub fn save(&self) -> Saved {
+        match &self.state {
+            State::NotInUse => Saved::NotInUse,
+            State::Reserved => Saved::Reserved,
+            State::Connecting(sent) | State::Releasing(sent) => {
+                Saved::Repeating(sent.message.encode(Ssrc(0), Dialect::Mbcp), self.timers.clone())
+            }
+            State::Connected(since) => Saved::Connected(*since, self.timers.clone()),
+        }
+    }
+
+    /// Carries on from what was stored.
+    pub fn restore(&mut self, saved: Saved, now: Time) {
+        match saved {
+            Saved::NotInUse => self.left(),
+            Saved::Reserved => self.reserve(),
+            Saved::Connected(since, timers) => (self.state, self.timers) = (State::Connected(since), timers),
+            Saved::Repeating(datagram, timers) => {
+                match mbcp::decode(&datagram, Sender::Server, Dialect::Mbcp).next() {
+                    Some(Ok((_, Message::Connect(connect)))) => self.connect(*connect, timers, now),
+                    Some(Ok((_, Message::Disconnect { reason }))) => {
+                        self.timers = timers;
+                        self.disconnect(reason, now);
+                    }
+                    _ => self.left(),
+                }
+            }
         }
     }
 

@@ -1,10 +1,12 @@
 //! The relay's logic: which datagram goes where. It knows gates and legs, and no floor rules.
 
+mod board;
 mod buffer;
 mod call;
 mod exchange;
 mod fanout;
 mod gate;
+mod guards;
 mod load;
 mod ports;
 mod protocol;
@@ -12,10 +14,10 @@ mod switch;
 mod trunks;
 
 pub use exchange::{BridgeCommand, Line, Path, Uplink};
-pub use ports::Socket;
+pub use ports::{LegRates, Socket};
 pub use protocol::{
-    Batch, Command, Control, Edge, Failure, Flow, GateCommand, Leg, Notice, Party, Quality, Recipients,
-    Reply, Report,
+    Batch, Command, Control, Edge, Failure, Flow, GateCommand, Keys, Leg, Notice, Party, Protection, Quality,
+    Recipients, Reply, Report,
 };
 pub use switch::{Counter, LinkId, Switch, Wire};
 

@@ -4,14 +4,35 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
+use std::time::Duration;
 
+use rustc_hash::FxHashSet;
 use talkburst_wire::sdp::StreamId;
 
 use super::Failure;
-use crate::{ParticipantId, SessionId};
+use crate::{Pace, ParticipantId, SessionId, Time};
 
 /// How many freed routes are remembered.
 const MAX_FREED: usize = 1 << 16;
+/// How far ahead of its rates a leg may be, as after a stall in the network.
+const BURST: Duration = Duration::from_secs(10);
+
+/// How many datagrams a second one leg may send.
+#[derive(Clone, Copy, Debug)]
+pub struct LegRates {
+    /// Floor messages and RTCP.
+    pub control: u32,
+    /// RTP of sound.
+    pub audio: u32,
+    /// RTP of video.
+    pub video: u32,
+}
+
+impl Default for LegRates {
+    fn default() -> Self {
+        Self { control: 50, audio: 250, video: 5000 }
+    }
+}
 
 /// One of a switch's sockets, counted from its first port. Even ones carry RTP; odd ones RTCP and MBCP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -22,13 +43,18 @@ impl Socket {
         self.0.is_multiple_of(2)
     }
 
+    /// The first socket of this one's pair.
+    pub(super) fn rtp(self) -> Self {
+        Self(self.0 & !1)
+    }
+
     /// The second socket of this one's pair.
     pub(super) fn control(self) -> Self {
         Self(self.0 | 1)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct LegKey {
     pub(super) session: SessionId,
     pub(super) participant: ParticipantId,
@@ -38,8 +64,8 @@ pub(super) struct LegKey {
 /// Who is at the far end of a leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Side<'a> {
-    /// This user's client.
-    Client(&'a str),
+    /// This user's client, and the address that it needs a port to itself at, if any.
+    Client(&'a str, Option<IpAddr>),
     /// A Participating Function of ours.
     Participating,
     /// A Controlling Function of ours. It tells its legs apart as we do, so a leg here that has the same two
@@ -56,8 +82,9 @@ pub(super) struct Claim {
     pub(super) rtp: Socket,
     user: Option<u64>,
     bridged: bool,
+    origin: Option<IpAddr>,
     /// The RTP, RTCP and MBCP addresses.
-    remotes: [SocketAddr; 3],
+    pub(super) remotes: [SocketAddr; 3],
 }
 
 impl Claim {
@@ -68,7 +95,12 @@ impl Claim {
     /// An unspecified address is a hold, and no packet comes from it.
     fn routes(&self) -> impl Iterator<Item = (Socket, SocketAddr)> + use<> {
         let sockets = [self.rtp, self.control(), self.control()];
-        sockets.into_iter().zip(self.remotes).filter(|(_, remote)| !remote.ip().is_unspecified())
+        let origin = self.origin.map(|ip| (self.rtp, SocketAddr::new(ip, 0)));
+        sockets
+            .into_iter()
+            .zip(self.remotes)
+            .chain(origin)
+            .filter(|(_, remote)| !remote.ip().is_unspecified())
     }
 }
 
@@ -80,7 +112,11 @@ pub(super) struct Ports {
     /// The ports of every switch of the relay.
     all: Range<u32>,
     // Clients choose these keys, so the tables keep the keyed default hash.
-    routes: HashMap<(Socket, SocketAddr), LegKey>,
+    /// Only a Controlling Function's have no pace.
+    routes: HashMap<(Socket, SocketAddr), (LegKey, Option<Pace>)>,
+    pub(super) rates: LegRates,
+    /// The legs that were freed and not claimed again, since this was last emptied.
+    pub(super) released: FxHashSet<LegKey>,
     users: HashMap<(Socket, u64), LegKey>,
     user_hasher: RandomState,
     /// When each route to a Participating Function was last freed, counted in such routes.
@@ -94,6 +130,8 @@ impl Ports {
             own,
             all,
             routes: HashMap::new(),
+            rates: LegRates::default(),
+            released: FxHashSet::default(),
             users: HashMap::new(),
             user_hasher: RandomState::new(),
             freed: Default::default(),
@@ -101,7 +139,23 @@ impl Ports {
     }
 
     pub(super) fn lookup(&self, socket: Socket, remote: SocketAddr) -> Option<LegKey> {
-        self.routes.get(&(socket, remote)).copied()
+        self.routes.get(&(socket, remote)).map(|route| route.0)
+    }
+
+    /// Finds a datagram's leg, and whether that is within its rate.
+    pub(super) fn admit(&mut self, socket: Socket, remote: SocketAddr, now: Time) -> Option<(LegKey, bool)> {
+        let (key, pace) = self.routes.get_mut(&(socket, remote))?;
+        let rate = match key.stream {
+            _ if !socket.is_rtp() => self.rates.control,
+            StreamId::VIDEO | StreamId::VIDEO2 => self.rates.video,
+            _ => self.rates.audio,
+        };
+        Some((*key, pace.as_mut().is_none_or(|pace| pace.admit(rate, BURST, now))))
+    }
+
+    /// How many routes there are: about two for each leg.
+    pub(super) fn routes(&self) -> usize {
+        self.routes.len()
     }
 
     pub(super) fn port(&self, socket: Socket) -> u16 {
@@ -120,7 +174,10 @@ impl Ports {
         may_move: bool,
     ) -> Result<Claim, Failure> {
         remotes.iter().try_for_each(|&remote| self.check(remote, side))?;
-        let user = if let Side::Client(user) = side { Some(self.user_hasher.hash_one(user)) } else { None };
+        let (user, origin) = match side {
+            Side::Client(user, origin) => (Some(self.user_hasher.hash_one(user)), origin),
+            _ => (None, None),
+        };
 
         let pairs = u64::from(self.own.end - self.own.start) / 2;
         let home = (key.session.0 >> 32) + key.stream.index() as u64;
@@ -141,10 +198,10 @@ impl Ports {
         };
         let bridged = side == Side::Participating;
         let fits = |rtp: Socket| {
-            Some(Claim { key, rtp, user, bridged, remotes }).filter(|claim| {
+            Some(Claim { key, rtp, user, bridged, origin, remotes }).filter(|claim| {
                 may_face(&rtp)
                     && user.is_none_or(|user| free(self.users.get(&(rtp, user))))
-                    && claim.routes().all(|route| free(self.routes.get(&route)))
+                    && claim.routes().all(|route| free(self.routes.get(&route).map(|route| &route.0)))
             })
         };
         let mut candidates = search.filter_map(fits);
@@ -160,13 +217,16 @@ impl Ports {
     }
 
     pub(super) fn hold(&mut self, claim: &Claim) {
-        self.routes.extend(claim.routes().map(|route| (route, claim.key)));
+        let pace = (claim.user.is_some() || claim.bridged).then(Pace::default);
+        self.routes.extend(claim.routes().map(|route| (route, (claim.key, pace))));
+        self.released.remove(&claim.key);
         self.users.extend(claim.user.map(|user| ((claim.rtp, user), claim.key)));
     }
 
     pub(super) fn free(&mut self, claim: &Claim) {
+        self.released.insert(claim.key);
         for route in claim.routes() {
-            if self.routes.get(&route) == Some(&claim.key) {
+            if self.lookup(route.0, route.1) == Some(claim.key) {
                 self.routes.remove(&route);
             }
         }
@@ -203,7 +263,7 @@ impl Ports {
             "it is not a unicast address".to_owned()
         } else if ip == self.ip
             && self.all.contains(&remote.port().into())
-            && matches!(side, Side::Client(_) | Side::Foreign)
+            && matches!(side, Side::Client(..) | Side::Foreign)
         {
             "it is one of the relay's own ports".to_owned()
         } else {

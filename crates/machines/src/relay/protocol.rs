@@ -1,10 +1,10 @@
 //! What a session's owner and its relay say to each other.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use talkburst_wire::mbcp::Dialect;
-use talkburst_wire::sdp::StreamId;
+use talkburst_wire::sdp::{BoundStream, Key, StreamId};
 use talkburst_wire::{PayloadType, SequenceNumber, Ssrc};
 
 use super::BridgeCommand;
@@ -43,6 +43,8 @@ pub enum Command {
     Remove(ParticipantId),
     /// Asks for [`Reply::quality`].
     Measure,
+    /// Asks for a participant's [`Reply::keys`].
+    Keys(ParticipantId),
     /// Works a floor's gate.
     Gate(FloorId, GateCommand),
     /// Sends a floor message.
@@ -95,6 +97,47 @@ pub struct Party {
     pub trunk: Option<u64>,
     /// At most one for each stream.
     pub legs: Vec<Leg>,
+    /// For those of them that are not plain, or not where their addresses say.
+    pub protections: Vec<Protection>,
+}
+
+/// The relay's SRTP key for each stream of a participant that has one. The relay makes them, and nobody stores them.
+pub type Keys = Vec<(StreamId, Key)>;
+
+/// How a leg's packets are protected and recognised.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Protection {
+    /// The leg.
+    pub stream: StreamId,
+    /// The client's SRTP key. The leg follows authentic packets to wherever they come from.
+    pub key: Option<Key>,
+    /// A source that the client's offer names.
+    pub ssrc: Option<Ssrc>,
+    /// A plain leg takes the first packet from this address for the client's.
+    pub origin: Option<IpAddr>,
+    /// Counts the client's offers. A new one makes the relay forget where it had found the client.
+    pub version: u32,
+}
+
+impl Protection {
+    /// What an offered stream needs, if anything. `origin` is where the offer came from, if plain legs may latch.
+    pub fn of(bound: &BoundStream<'_>, origin: Option<IpAddr>, version: u32) -> Option<Self> {
+        let (security, (address, _)) = (bound.security()?, bound.udp()?);
+        let key = security.key();
+        let origin = origin.filter(|&origin| key.is_none() && origin != address.ip());
+        (key.is_some() || origin.is_some()).then_some(Self {
+            stream: bound.id,
+            key,
+            ssrc: security.ssrc,
+            origin,
+            version,
+        })
+    }
+
+    /// The origin of a leg that only a port of its own tells from others there.
+    pub(super) fn sole_origin(all: &[Self], stream: StreamId) -> Option<IpAddr> {
+        all.iter().find(|protection| protection.stream == stream && protection.ssrc.is_none())?.origin
+    }
 }
 
 /// One participant's end of one stream.
@@ -203,6 +246,8 @@ pub enum Report {
     },
     /// A gate saw a change.
     Edge(FloorId, Edge),
+    /// The relay has had to protect a participant's legs afresh, so the client needs a new answer, with these keys.
+    Rekeyed(ParticipantId, Keys),
 }
 
 /// What the relay tells an owner about a session.
@@ -222,10 +267,12 @@ pub enum Notice {
 /// What a batch asked for.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reply {
-    /// The ports of the last command that has any to tell, such as [`Command::Reserve`].
+    /// The ports of each [`Command::Reserve`] in turn, or of the last bridge command that has any to tell.
     pub ports: Vec<u16>,
     /// For [`Command::Measure`]: each leg of which anything is known.
     pub quality: Vec<Quality>,
+    /// For [`Command::Keys`], and for a line.
+    pub keys: Keys,
 }
 
 /// How one leg's network path performs.

@@ -189,12 +189,7 @@ impl Subscriber {
         if self.standing(id)?.ringing.is_none() {
             return self.link_own(id, joined).await;
         }
-        let (ip, line) = (self.hub.link.media_ip()?, self.line(id)?);
-        Ok(v1::Negotiation {
-            answer: line.answers.write(line.layout.standing_answer(ip, &line.ports), ip),
-            trunk: None,
-            ..joined
-        })
+        Ok(v1::Negotiation { answer: self.answer_of(id)?, trunk: None, ..joined })
     }
 
     fn connect(

@@ -43,26 +43,21 @@ impl Subscriber {
             ..Default::default()
         };
 
-        let (hub, mut created) = (self.hub.clone(), None);
+        let (hub, mut created) = (self.exchange.hub.clone(), None);
         if is_pair || (setup.session_type == SessionType::ADHOC && setup.bit_map.is_some() && session_id == 0)
         {
             let kind = if is_pair { v1::SessionType::OneToOne } else { v1::SessionType::Adhoc };
             let settings = Some(v1::SessionSettings { r#type: kind.into(), ..Default::default() });
             request.name = format!("call-{:012x}", rand::random::<u64>() >> 16);
             let create = v1::CreateSessionRequest { name: request.name.clone(), settings };
-            let session = hub
-                .controlling
-                .call(hub.controlling.sessions().create_session(self.request(create)))
-                .await?
-                .session
-                .unwrap_or_default();
+            let session = hub.controlling.ask_as(self.request(create)).await?.session.unwrap_or_default();
             created = Some(v1::ReleaseSessionRequest { name: session.name, session_id: session.id });
         }
         let (request, moderator) =
             (self.standing_request(id, request)?, setup.indications.contains(Indications::MODERATOR_ROLE));
         let called = self.call(id, request, None, Some(moderator)).await;
         if let Some(release) = created.filter(|_| called.is_err()) {
-            drop(hub.controlling.call(hub.controlling.sessions().release_session(release)).await);
+            drop(hub.controlling.ask(release).await);
         }
         called.map(drop)
     }
@@ -70,11 +65,7 @@ impl Subscriber {
     /// The members of a group whose bits are set, less the caller. `OUT_OF_RANGE` if a bit stands for nobody.
     async fn members(&self, group: &str, bit_map: &[u8]) -> Result<Vec<String>, Status> {
         let request = v1::GetGroupRequest { name: group.to_owned() };
-        let group = self
-            .hub
-            .controlling
-            .call(self.hub.controlling.directory().get_group(self.request(request)))
-            .await?;
+        let group = self.exchange.hub.controlling.ask_as(self.request(request)).await?;
         if !group.open && group.members.iter().all(|member| member.user != self.user) {
             return Err(Status::permission_denied(format!(
                 "{} is not a member of {:?}",

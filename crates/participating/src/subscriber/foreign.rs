@@ -7,7 +7,7 @@ use talkburst_machines::{ParticipantId, Time, Timer, Timers};
 use talkburst_wire::sdp::Description;
 use tonic::Status;
 
-use super::line::{Server, Stay, Terms, layout};
+use super::line::{Server, Stay, Terms};
 use super::{Subscriber, connect, gone};
 
 /// How long a bridge waits for its first answer: the longest that a call of ours rings.
@@ -22,8 +22,8 @@ impl Subscriber {
         self.check_limit(&request.name)?;
         let present = self.find(&request.name, true);
         let id = match (present, request.pre_established_id) {
-            (Some(id), 0) => self.set_layout(id, layout(&request.offer)?).await.map(|()| id)?,
-            (None, 0) => self.add_line(layout(&request.offer)?, None).await?,
+            (Some(id), 0) => self.set_layout(id, &request.offer).await.map(|()| id)?,
+            (None, 0) => self.add_line(&request.offer, None).await?,
             (_, standing) => {
                 let id = self.line_of(standing)?;
                 let machine = &mut self.standing(id)?.machine;
@@ -39,7 +39,7 @@ impl Subscriber {
                 id
             }
         };
-        let (uplink, line) = (self.hub.next_id(), self.line(id)?);
+        let (uplink, line) = (self.exchange.next_id(), self.line(id)?);
         line.stay.get_or_insert_with(|| {
             Stay::new(uplink, &request.name, Server::Foreign { expires: Some(Time::now() + ANSWER_TIME) })
         });
@@ -61,14 +61,9 @@ impl Subscriber {
         let answer: Description =
             request.answer.parse().map_err(|error| Status::invalid_argument(format!("{error}")))?;
         let lookup = v1::GetUserRequest { user: self.user.clone() };
-        let qoe = self
-            .hub
-            .controlling
-            .call(self.hub.controlling.directory().get_user(lookup))
-            .await
-            .unwrap_or_default()
-            .qoe;
+        let qoe = self.exchange.hub.controlling.ask(lookup).await.unwrap_or_default().qoe;
         let terms = Terms {
+            relay: String::new(),
             bundle: None,
             t14: Timers::default().get(Timer::T14),
             qoe: read::<v1::QoeProfile, _>(qoe)?.unwrap_or_default(),
@@ -80,7 +75,7 @@ impl Subscriber {
         if !connects && !line.layout.server_paths(&answer, &stay.ports).iter().any(|path| path.receives) {
             return Err(Status::invalid_argument("the answer accepts none of the offer's streams"));
         }
-        let is_first = stay.uplink.is_none();
+        let is_first = stay.agreed.is_none();
         if let Some(standing) = line.standing.as_mut().filter(|_| is_first) {
             let call = v1::Invitation {
                 name: request.name,
@@ -113,7 +108,7 @@ impl Subscriber {
             Err(_) => self.remove_line(id),
         }
         // The relay has stopped forwarding by the time that this returns.
-        drop(self.hub.ask(Vec::new()).await);
+        drop(self.exchange.ask(Vec::new()).await);
         Ok(v1::CloseBridgeResponse { closed: true })
     }
 

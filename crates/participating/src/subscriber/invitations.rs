@@ -1,16 +1,16 @@
 //! Calls to a user who has Pre-established Sessions (6.3.3B.3, 6.3.6.2.2).
 
-use std::sync::Arc;
-
+use futures_util::StreamExt;
 use talkburst_api::v1::{self, AnswerMode, invitation_event::Kind, pre_established_event};
 use talkburst_machines::{ParticipantId, Time, Timers};
+use talkburst_service::grpc::Replies;
 use talkburst_wire::sdp::StreamId;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Status, Streaming};
+use tonic::{Request, Status};
 
 use super::{Event, RETRY_INTERVAL, Subscriber, connect};
-use crate::hub::Hub;
+use crate::upstream::Controlling;
 
 #[derive(Default)]
 pub(super) struct Inbox {
@@ -45,31 +45,23 @@ impl Inbox {
     }
 }
 
-async fn open(
-    hub: &Hub,
-    request: &v1::WatchInvitationsRequest,
-) -> Result<Streaming<v1::InvitationEvent>, Status> {
-    hub.controlling.call(hub.controlling.sessions().watch_invitations(request.clone())).await
-}
-
 async fn follow(
-    hub: Arc<Hub>,
+    controlling: Controlling,
     request: v1::WatchInvitationsRequest,
-    first: Option<Streaming<v1::InvitationEvent>>,
+    mut stream: Option<Replies<v1::InvitationEvent>>,
     events: mpsc::Sender<Event>,
 ) {
-    let mut stream = first;
     loop {
-        while let Some(Ok(Some(event))) = match &mut stream {
-            Some(stream) => Some(stream.message().await),
-            None => None,
-        } {
+        while let Some(open) = &mut stream
+            && let Some(Ok(event)) = open.next().await
+        {
             if let Some(kind) = event.kind {
                 drop(events.send(Event::Invitation(kind.into())).await);
             }
         }
+        drop(stream);
         tokio::time::sleep(RETRY_INTERVAL).await;
-        stream = open(&hub, &request).await.ok();
+        stream = controlling.invitations(Request::new(request.clone())).await.ok();
     }
 }
 
@@ -85,9 +77,10 @@ impl Subscriber {
         self.inbox = Inbox::default();
         let Some(automatic) = wanted else { return Ok(()) };
         let request = v1::WatchInvitationsRequest { user: self.user.clone(), automatic, poc_box: false };
-        let stream = open(&self.hub, &request).await;
+        let controlling = self.exchange.hub.controlling.clone();
+        let stream = controlling.invitations(Request::new(request.clone())).await;
         let outcome = stream.as_ref().map(drop).map_err(Status::clone);
-        let task = tokio::spawn(follow(self.hub.clone(), request, stream.ok(), self.events.clone()));
+        let task = tokio::spawn(follow(controlling, request, stream.ok(), self.events.clone()));
         self.inbox.watching = Some((automatic, AbortOnDropHandle::new(task)));
         outcome
     }
@@ -232,6 +225,6 @@ impl Subscriber {
     pub(super) async fn decline(&self, invitation: &v1::Invitation, busy: bool) {
         let request =
             v1::DeclineInvitationRequest { name: invitation.name.clone(), user: self.user.clone(), busy };
-        drop(self.hub.controlling.call(self.hub.controlling.sessions().decline_invitation(request)).await);
+        drop(self.exchange.hub.controlling.ask(request).await);
     }
 }

@@ -6,10 +6,13 @@ mod foreign;
 mod invitations;
 mod line;
 mod pre_established;
+mod record;
+mod recovery;
 mod sessions;
 mod watch;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,10 +23,11 @@ use talkburst_machines::{ParticipantId, Time};
 use tokio::sync::mpsc;
 use tonic::{Code, Status};
 
-use crate::hub::Hub;
+use crate::hub::Exchange;
 use line::{Line, Server};
+pub(crate) use record::Record;
 
-const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 /// How many departures may wait for the Controlling Function. Beyond that the oldest is given up.
 const MAX_PARTINGS: usize = 64;
 
@@ -34,11 +38,19 @@ pub(crate) enum Event {
     /// About the stay that has this uplink.
     Session(ParticipantId, Box<v1::session_event::Kind>),
     Invitation(Box<v1::invitation_event::Kind>),
+    /// The relay has a new key for this line.
+    Rekeyed(ParticipantId),
 }
 
 pub(crate) struct Subscriber {
-    hub: Arc<Hub>,
-    user: String,
+    exchange: Arc<Exchange>,
+    /// Its key among the exchange's users in the store.
+    place: u32,
+    /// The relay that its ports are of.
+    relay: String,
+    pub(crate) user: String,
+    /// Where the API call that is being carried out came from.
+    pub(crate) origin: Option<IpAddr>,
     /// Set for good by a call with a user's token, since a Setup carries no token of its own.
     pub(crate) is_confined: bool,
     events: mpsc::Sender<Event>,
@@ -47,7 +59,8 @@ pub(crate) struct Subscriber {
     /// Stays that the Controlling Function may still have. Until it has let go of one, its uplink may be carrying
     /// the media of a whole bundle.
     partings: Vec<(v1::LeaveSessionRequest, Option<Uplink>)>,
-    next_parting: Time,
+    /// When to try again what the Controlling Function has not answered.
+    next_attempt: Time,
 }
 
 fn gone() -> Status {
@@ -60,17 +73,20 @@ fn is_in_doubt(status: &Status) -> bool {
 }
 
 impl Subscriber {
-    pub(crate) fn new(hub: Arc<Hub>, user: &str, events: mpsc::Sender<Event>) -> Self {
+    pub(crate) fn new(exchange: Arc<Exchange>, place: u32, user: &str, events: mpsc::Sender<Event>) -> Self {
         let (lines, inbox, partings) = Default::default();
         Self {
-            hub,
+            relay: exchange.relay(),
+            exchange,
+            place,
+            origin: None,
             user: user.to_owned(),
             is_confined: false,
             events,
             lines,
             inbox,
             partings,
-            next_parting: Time::default(),
+            next_attempt: Time::default(),
         }
     }
 
@@ -85,8 +101,9 @@ impl Subscriber {
 
     /// When to call [`settle`](Self::settle), if nothing happens first.
     pub(crate) fn deadline(&self) -> Option<Time> {
-        let parting = self.partings.first().map(|_| self.next_parting);
-        self.lines.values().filter_map(Line::deadline).chain(parting).min()
+        let attempt =
+            (!self.partings.is_empty() || self.outdated().next().is_some()).then_some(self.next_attempt);
+        self.lines.values().filter_map(Line::deadline).chain(attempt).min()
     }
 
     pub(crate) async fn handle(&mut self, event: Event) {
@@ -94,6 +111,7 @@ impl Subscriber {
             Event::Datagram(line, datagram, arrived) => self.handle_datagram(line, &datagram, arrived),
             Event::Session(uplink, event) => self.handle_session_event(uplink, *event).await,
             Event::Invitation(event) => self.handle_invitation_event(*event),
+            Event::Rekeyed(line) => self.rebuild_line(line).await,
         }
     }
 
@@ -104,26 +122,9 @@ impl Subscriber {
             self.drive(id).await;
         }
         self.answer_invitations().await;
-        if self.next_parting <= Time::now() {
+        if self.next_attempt <= Time::now() {
             self.finish_partings().await;
-        }
-    }
-
-    /// Puts back what an emptied exchange held. A line that cannot have its ports is given up.
-    pub(crate) async fn rebuild(&mut self) {
-        self.hub
-            .tell(self.partings.iter().filter_map(|parting| parting.1.clone()).map(BridgeCommand::SetUplink));
-        for id in self.lines.keys().copied().collect::<Vec<_>>() {
-            let Some(line) = self.lines.get(&id) else { continue };
-            let ports: Vec<u16> = line.ports.values().copied().collect();
-            match self.hub.ask(line.rebuild(&self.user)).await {
-                Ok(reply) if reply.ports == ports => {}
-                Err(status) if status.code() == Code::Unavailable => {}
-                _ => {
-                    tracing::warn!("removing {}: the relay no longer has its port", self.user);
-                    self.remove_line(id);
-                }
-            }
+            self.relink_outdated().await;
         }
     }
 
@@ -142,7 +143,7 @@ impl Subscriber {
     fn check_limit(&self, name: &str) -> Result<(), Status> {
         let others =
             self.lines.values().filter_map(|line| line.stay.as_ref()).filter(|stay| stay.name != name);
-        let max = self.hub.options.max_simultaneous;
+        let max = self.exchange.hub.options.max_simultaneous;
         if others.count() >= max.get().into() {
             return Err(Status::resource_exhausted(format!(
                 "{} is in as many simultaneous sessions as it may be: {max}",
@@ -156,28 +157,27 @@ impl Subscriber {
     fn part(&mut self, id: ParticipantId) {
         let Some(stay) = self.lines.get_mut(&id).and_then(|line| line.stay.take()) else { return };
         let Server::Own { leave, .. } = stay.server else {
-            return self.hub.tell([BridgeCommand::Remove(stay.id)]);
+            return self.exchange.tell([BridgeCommand::Remove(stay.id)]);
         };
         let uplink = stay.uplink.map(|uplink| Uplink { line: None, ..uplink });
-        self.hub.tell([uplink.clone().map_or(BridgeCommand::Remove(stay.id), BridgeCommand::SetUplink)]);
+        self.exchange.tell([uplink.clone().map_or(BridgeCommand::Remove(stay.id), BridgeCommand::SetUplink)]);
         self.queue_parting(leave, uplink);
     }
 
     fn queue_parting(&mut self, leave: v1::LeaveSessionRequest, uplink: Option<Uplink>) {
         if self.partings.len() >= MAX_PARTINGS {
-            self.hub.tell(self.partings.remove(0).1.map(|uplink| BridgeCommand::Remove(uplink.id)));
+            self.exchange.tell(self.partings.remove(0).1.map(|uplink| BridgeCommand::Remove(uplink.id)));
         }
         self.partings.push((leave, uplink));
     }
 
     async fn finish_partings(&mut self) {
         while let Some((leave, uplink)) = self.partings.first() {
-            let left =
-                self.hub.controlling.call(self.hub.controlling.sessions().leave_session(leave.clone())).await;
+            let left = self.exchange.hub.controlling.ask(leave.clone()).await;
             if left.is_err_and(|status| is_in_doubt(&status)) {
-                return self.next_parting = Time::now() + RETRY_INTERVAL;
+                return self.next_attempt = Time::now() + RETRY_INTERVAL;
             }
-            uplink.iter().for_each(|uplink| self.hub.tell([BridgeCommand::Remove(uplink.id)]));
+            uplink.iter().for_each(|uplink| self.exchange.tell([BridgeCommand::Remove(uplink.id)]));
             self.partings.remove(0);
         }
     }
@@ -194,7 +194,7 @@ impl Subscriber {
     /// Like [`end_stay`](Self::end_stay), where the Controlling Function has let go already.
     fn stay_has_ended(&mut self, id: ParticipantId, why: &str) {
         if let Some(stay) = self.lines.get_mut(&id).and_then(|line| line.stay.take()) {
-            self.hub.tell([BridgeCommand::Remove(stay.id)]);
+            self.exchange.tell([BridgeCommand::Remove(stay.id)]);
             self.end_stay(id, why);
         }
     }
@@ -202,7 +202,7 @@ impl Subscriber {
     fn remove_line(&mut self, id: ParticipantId) {
         self.part(id);
         self.lines.remove(&id);
-        self.hub.lines.lock().remove(&id);
-        self.hub.tell([BridgeCommand::Remove(id)]);
+        self.exchange.lines.lock().remove(&id);
+        self.exchange.tell([BridgeCommand::Remove(id)]);
     }
 }

@@ -2,6 +2,9 @@
 
 use std::collections::VecDeque;
 use std::time::Duration;
+use talkburst_service::grpc::Replies;
+use talkburst_wire::sdp::FloorParameters;
+use tokio_stream::wrappers::ReceiverStream;
 
 use talkburst_api::{check, v1};
 use talkburst_machines::participating::address::{OTHER_REASON, reason};
@@ -32,7 +35,7 @@ pub(super) struct Standing {
     pub(super) offered: Option<v1::Invitation>,
     /// The client's own call, while it rings: the Controlling Function's answer, and what Connect is to say.
     pub(super) ringing: Option<(v1::Negotiation, v1::Invitation)>,
-    ssrc: Ssrc,
+    pub(super) ssrc: Ssrc,
     dialect: Dialect,
     /// Outputs that were passed over on the way to a message.
     waiting: VecDeque<Output>,
@@ -43,6 +46,27 @@ pub(super) struct Standing {
 }
 
 impl Standing {
+    pub(super) fn new(
+        id: u64,
+        request: v1::CreatePreEstablishedRequest,
+        ssrc: Ssrc,
+        parameters: FloorParameters,
+    ) -> Self {
+        Self {
+            id,
+            request,
+            machine: PreEstablished::new(parameters.fast_setup),
+            offered: None,
+            ringing: None,
+            ssrc,
+            dialect: parameters.dialect(),
+            waiting: VecDeque::new(),
+            watcher: None,
+            expires: Time::now() + LIFETIME,
+            hung_up: Time::default(),
+        }
+    }
+
     pub(super) fn deadline(&self) -> Time {
         self.machine.deadline().map_or(self.expires, |deadline| deadline.min(self.expires))
     }
@@ -122,8 +146,7 @@ impl Subscriber {
             }
             return Err(status);
         }
-        let (ip, line) = (self.hub.link.media_ip()?, self.line(id)?);
-        let answer = line.answers.write(line.layout.standing_answer(ip, &line.ports), ip);
+        let answer = self.answer_of(id)?;
         let standing = self.standing(id)?;
         standing.expires = Time::now() + LIFETIME;
         Ok(v1::PreEstablished { id: standing.id, answer })
@@ -137,7 +160,7 @@ impl Subscriber {
         let parameters = layout
             .parameters()
             .ok_or_else(|| Status::invalid_argument("the offer has no floor line for Connect to go to"))?;
-        let max = self.hub.options.max_simultaneous;
+        let max = self.exchange.hub.options.max_simultaneous;
         if self.standings().count() >= max.get().into() {
             let idle = self.standings().filter(|(_, standing)| !standing.machine.is_in_use());
             let quietest = idle.min_by_key(|(_, standing)| standing.expires).map(|(line, _)| line.id);
@@ -146,34 +169,21 @@ impl Subscriber {
             };
             self.remove_line(quietest.ok_or_else(full)?);
         }
-        let standing = Standing {
-            id: rand::random::<u64>().max(1),
-            request,
-            machine: PreEstablished::new(parameters.fast_setup),
-            offered: None,
-            ringing: None,
-            ssrc: Ssrc::from_random(rand::random()),
-            dialect: parameters.dialect(),
-            waiting: VecDeque::new(),
-            watcher: None,
-            expires: Time::now() + LIFETIME,
-            hung_up: Time::default(),
-        };
-        let id = self.add_line(layout, Some(standing)).await?;
-        self.hub.lines.lock().insert(id, self.events.clone());
-        Ok(id)
+        let (offer, ssrc) = (request.offer.clone(), Ssrc::from_random(rand::random()));
+        self.add_line(&offer, Some(Standing::new(rand::random::<u64>().max(1), request, ssrc, parameters)))
+            .await
     }
 
-    pub(crate) fn watch(
+    pub(crate) async fn watch(
         &mut self,
-        id: u64,
-    ) -> Result<mpsc::Receiver<Events<v1::PreEstablishedEvent>>, Status> {
-        let ((watcher, events), line) = (mpsc::channel(BACKLOG), self.line_of(id)?);
-        let standing = self.standing(line)?;
-        standing.watcher = Some(watcher);
-        standing.notify_ringing();
+        request: v1::WatchPreEstablishedRequest,
+    ) -> Result<Replies<v1::PreEstablishedEvent>, Status> {
+        let ((watcher, events), line) = (mpsc::channel(BACKLOG), self.line_of(request.id)?);
+        self.standing(line)?.watcher = Some(watcher);
+        self.announce(line);
+        self.standing(line)?.notify_ringing();
         self.inbox.ring_again();
-        Ok(events)
+        Ok(Box::pin(ReceiverStream::new(events)))
     }
 
     pub(crate) async fn hang_up(&mut self, request: v1::HangUpRequest) -> Result<v1::HangUpResponse, Status> {
@@ -210,7 +220,7 @@ impl Subscriber {
 
     /// Fires a Pre-established Session's timers, and does what its machine asks for.
     pub(super) async fn drive(&mut self, id: ParticipantId) {
-        let (hub, now) = (self.hub.clone(), Time::now());
+        let (exchange, now) = (self.exchange.clone(), Time::now());
         let Ok(standing) = self.standing(id) else { return };
         if standing.expires <= now {
             if standing.watcher.as_ref().is_none_or(mpsc::Sender::is_closed) {
@@ -220,7 +230,7 @@ impl Subscriber {
         }
         standing.machine.handle_timeout(now);
         while let Ok(standing) = self.standing(id) {
-            hub.tell(standing.take_sends(id));
+            exchange.tell(standing.take_sends(id));
             match standing.waiting.pop_front() {
                 None => return,
                 Some(Output::SetUp(setup)) => self.set_up(id, setup).await,

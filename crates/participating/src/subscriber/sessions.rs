@@ -30,15 +30,14 @@ impl Subscriber {
         if request.pre_established_id != 0 {
             return self.refer(request).await;
         }
-        let layout = layout(&request.offer)?;
-        let streams = layout.stream_ids();
+        let streams = layout(&request.offer)?.stream_ids();
         let present = self.find(&request.name, false);
         if let Some(id) = present.filter(|&id| self.was_joined_by(id, &request)) {
             let joined = self.enter(id, &streams).await?;
             return self.link_own(id, joined).await.inspect_err(|_| self.remove_line(id));
         }
         self.check_limit(&request.name)?;
-        let id = self.add_line(layout, None).await?;
+        let id = self.add_line(&request.offer, None).await?;
         let joined = async {
             self.begin_stay(id, request)?;
             let joined = self.enter(id, &streams).await?;
@@ -59,9 +58,13 @@ impl Subscriber {
         id: ParticipantId,
         request: v1::JoinSessionRequest,
     ) -> Result<&mut Stay, Status> {
-        let (name, user, uplink) = (request.name.clone(), self.user.clone(), self.hub.next_id());
-        let leave =
-            v1::LeaveSessionRequest { name: name.clone(), user, trunk: self.hub.trunk, ..Default::default() };
+        let (name, user, uplink) = (request.name.clone(), self.user.clone(), self.exchange.next_id());
+        let leave = v1::LeaveSessionRequest {
+            name: name.clone(),
+            user,
+            trunk: self.exchange.trunk(),
+            ..Default::default()
+        };
         let server = Server::Own { request: request.into(), leave, watch: None };
         Ok(self.line(id)?.stay.insert(Stay::new(uplink, &name, server)))
     }
@@ -81,7 +84,7 @@ impl Subscriber {
             match joined {
                 Err(status)
                     if status.message().contains("--media-ports")
-                        && stay.uplink.is_none()
+                        && stay.agreed.is_none()
                         && attempts < PORT_ATTEMPTS =>
                 {
                     stay.ports.clear()
@@ -89,7 +92,7 @@ impl Subscriber {
                 joined => break joined,
             }
         };
-        let (hub, events) = (self.hub.clone(), self.events.clone());
+        let (exchange, events) = (self.exchange.clone(), self.events.clone());
         let line = self.line(id)?;
         let Some(Stay { id: uplink, server: Server::Own { leave, watch, .. }, .. }) = &mut line.stay else {
             return Err(gone());
@@ -99,7 +102,8 @@ impl Subscriber {
             Ok(joined) => {
                 if (leave.session_id, leave.participant_id) != (joined.session_id, joined.participant_id) {
                     (leave.session_id, leave.participant_id) = (joined.session_id, joined.participant_id);
-                    *watch = Some(super::watch::follow(hub, leave, uplink, events));
+                    *watch =
+                        Some(super::watch::follow(exchange.hub.controlling.clone(), leave, uplink, events));
                 }
                 // The Controlling Function has replaced any other stay of the user's in this session.
                 let stay = line.stay.take();
@@ -112,7 +116,7 @@ impl Subscriber {
             Err(status) if is_first => {
                 let leave = leave.clone();
                 line.stay = None;
-                hub.tell([BridgeCommand::Remove(uplink)]);
+                exchange.tell([BridgeCommand::Remove(uplink)]);
                 // If it has replaced an earlier stay, that stay's watch will say so.
                 if is_in_doubt(status) && self.find(&name, false).is_none() {
                     self.queue_parting(leave, None);
@@ -128,12 +132,12 @@ impl Subscriber {
         id: ParticipantId,
         streams: &[StreamId],
     ) -> Result<v1::Negotiation, Status> {
-        let (offer, trunk) = (self.offer(id, streams).await?, self.hub.trunk);
+        let (offer, trunk) = (self.offer(id, streams).await?, self.exchange.trunk());
         let Some(Stay { server: Server::Own { request, .. }, .. }) = &self.line(id)?.stay else {
             return Err(gone());
         };
         let request = v1::JoinSessionRequest { offer, trunk, ..(**request).clone() };
-        self.hub.controlling.call(self.hub.controlling.sessions().join_session(self.request(request))).await
+        self.exchange.hub.controlling.ask_as(self.request(request)).await
     }
 
     /// Lets the media flow by the Controlling Function's answer, and returns the client's.
@@ -144,6 +148,7 @@ impl Subscriber {
     ) -> Result<v1::Negotiation, Status> {
         let trunk = negotiation.trunk.take().unwrap_or_default();
         let terms = Terms {
+            relay: trunk.session.map(|session| session.relay).unwrap_or_default(),
             bundle: trunk.optimised.then_some(negotiation.session_id),
             t14: settings(&negotiation).timers.get(Timer::T14),
             qoe: read::<v1::QoeProfile, _>(trunk.qoe)?.unwrap_or_default(),
@@ -167,27 +172,28 @@ impl Subscriber {
         &mut self,
         mut request: v1::UpdateParticipantRequest,
     ) -> Result<v1::Negotiation, Status> {
-        let (hub, user) = (self.hub.clone(), self.is_confined.then(|| self.user.clone()));
-        let pass = async |request| {
-            let request = talkburst_service::grpc::confined(request, user.as_deref());
-            hub.controlling.call(hub.controlling.sessions().update_participant(request)).await
+        let (exchange, user) = (self.exchange.clone(), self.is_confined.then(|| self.user.clone()));
+        let pass = |request, origin| {
+            let mut request = talkburst_service::grpc::confined(request, user.as_deref());
+            talkburst_service::grpc::set_origin(&mut request, origin);
+            exchange.hub.controlling.ask_as(request)
         };
         let Some(id) = self.named(&request.name, request.session_id, request.participant_id) else {
-            return pass(request).await;
+            return pass(request, self.origin).await;
         };
         let (layout, line) = (layout(&request.offer)?, self.line(id)?);
         let stay = line.stay.as_ref().ok_or_else(gone)?;
         let Server::Own { leave, .. } = &stay.server else { return Err(gone()) };
         (request.session_id, request.participant_id, request.trunk) =
-            (leave.session_id, leave.participant_id, hub.trunk);
-        let before = (line.layout.clone(), line.ports.clone(), stay.ports.clone(), stay.offers.clone());
+            (leave.session_id, leave.participant_id, exchange.trunk());
+        let before = (line.layout.clone(), line.ports.clone(), line.source, stay.ports.clone(), stay.offers);
         let streams =
             if layout == line.layout { stay.ports.keys().copied().collect() } else { layout.stream_ids() };
 
-        self.set_layout(id, layout).await?;
+        self.set_layout(id, &request.offer).await?;
         let updated = async {
             request.offer = self.offer(id, &streams).await?;
-            pass(request).await
+            pass(request, None).await
         };
         let status = match updated.await {
             Ok(updated) => return self.link_own(id, updated).await,
@@ -195,10 +201,10 @@ impl Subscriber {
         };
         let line = self.line(id)?;
         if let Some(stay) = &mut line.stay {
-            (line.layout, line.ports, stay.ports, stay.offers) = before;
+            (line.layout, line.ports, line.source, stay.ports, stay.offers) = before;
             line.is_new_offer = false;
         }
-        hub.tell(self.lines.get(&id).into_iter().flat_map(|line| line.rebuild(&self.user)));
+        self.rebuild_line(id).await;
         if status.code() == Code::NotFound {
             self.stay_has_ended(id, status.message());
         }
@@ -210,7 +216,7 @@ impl Subscriber {
         request: v1::LeaveSessionRequest,
     ) -> Result<v1::LeaveSessionResponse, Status> {
         let line = self.named(&request.name, request.session_id, request.participant_id);
-        let reply = self.hub.controlling.call(self.hub.controlling.sessions().leave_session(request)).await?;
+        let reply = self.exchange.hub.controlling.ask(request).await?;
         line.filter(|_| reply.left).into_iter().for_each(|id| self.stay_has_ended(id, super::watch::REMOVED));
         Ok(reply)
     }

@@ -1,7 +1,7 @@
-//! Following a stay at the Controlling Function, for what SIP would say: an answer, or BYE.
+//! Following a stay at the Controlling Function, for what SIP would say: an answer, a new offer, or BYE.
 
+use futures_util::TryStreamExt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use talkburst_api::v1::{self, session_event, session_event::Kind};
 use talkburst_machines::ParticipantId;
@@ -11,13 +11,13 @@ use tonic::{Code, Status};
 
 use super::line::{Server, Stay};
 use super::{Event, RETRY_INTERVAL, Subscriber};
-use crate::hub::Hub;
+use crate::upstream::Controlling;
 
 pub(super) const REMOVED: &str = "this participant was removed from the session";
 
 /// Passes a stay's events to its subscriber, until dropped. A lost connection is remade.
 pub(super) fn follow(
-    hub: Arc<Hub>,
+    controlling: Controlling,
     stay: &v1::LeaveSessionRequest,
     uplink: ParticipantId,
     events: mpsc::Sender<Event>,
@@ -30,9 +30,8 @@ pub(super) fn follow(
     AbortOnDropHandle::new(tokio::spawn(async move {
         loop {
             let watched: Result<(), Status> = async {
-                let mut stream =
-                    hub.controlling.sessions().watch_session(request.clone()).await?.into_inner();
-                while let Some(event) = stream.message().await? {
+                let mut stream = controlling.ask(request.clone()).await?;
+                while let Some(event) = stream.try_next().await? {
                     if let Some(kind) = event.kind.filter(|kind| !matches!(kind, Kind::Floor(_))) {
                         drop(events.send(Event::Session(uplink, kind.into())).await);
                     }
@@ -52,23 +51,28 @@ pub(super) fn follow(
 
 impl Subscriber {
     pub(super) async fn handle_session_event(&mut self, uplink: ParticipantId, event: Kind) {
+        self.note_outdated(uplink, &event);
         let mut stays = self.lines.values().filter_map(|line| Some((line.id, line.stay.as_ref()?)));
-        let Some((id, Stay { ports, server: Server::Own { leave, .. }, .. })) =
+        let Some((id, Stay { server: Server::Own { leave, .. }, ports, is_outdated, .. })) =
             stays.find(|(_, stay)| stay.id == uplink)
         else {
             return;
         };
         // An update through another instance takes the participant out of our path.
-        let ip = self.hub.link.media_ip().ok();
+        let ip = self.exchange.link().ok().map(|link| link.media_ip);
         let is_ours = |address: SocketAddr| {
             ip.is_none_or(|ip| ip == address.ip())
                 && ports.values().any(|&port| port / 2 == address.port() / 2)
         };
         let has_moved = |participant: &v1::Participant| {
             let mut addresses = participant.legs.iter().filter_map(|leg| leg.address.parse().ok()).peekable();
-            !participant.via_participating || (addresses.peek().is_some() && !addresses.any(is_ours))
+            !participant.via_participating
+                || (matches!(event, Kind::Snapshot(_))
+                    && !is_outdated
+                    && addresses.peek().is_some()
+                    && !addresses.any(is_ours))
         };
-        match event {
+        match &event {
             Kind::Released(released) => self.stay_has_ended(id, released.reason().text()),
             Kind::Left(left) if left.reason() == session_event::left::Reason::Requested => {
                 self.stay_has_ended(id, REMOVED)
@@ -79,7 +83,7 @@ impl Subscriber {
                 self.stay_has_ended(id, REMOVED);
                 self.queue_parting(unknown, None);
             }
-            Kind::Updated(participant) if has_moved(&participant) => self.stay_has_ended(id, REMOVED),
+            Kind::Updated(participant) if has_moved(participant) => self.stay_has_ended(id, REMOVED),
             Kind::Snapshot(session) if session.participants.iter().any(has_moved) => {
                 self.stay_has_ended(id, REMOVED)
             }

@@ -17,9 +17,8 @@ fn worker_on_free_ports(ip: &str, io: IoPath) -> (Worker, Handle, SocketAddr) {
         let options = Options {
             media_ip: ip.parse().unwrap(),
             media_ports: PortRange(ports.clone()),
-            workers: None,
-            worker_rate: None,
             io,
+            ..Options::default()
         };
         let (worker, handle) = Worker::bind(&options, ports).ok()?;
         Some((worker, handle, SocketAddr::new(options.media_ip, port as u16)))
@@ -55,6 +54,7 @@ fn forwards_without_allocating(ip: &str, io: IoPath) {
             shown_as: String::new(),
             ordinary: false,
             legs: vec![leg],
+            protections: Vec::new(),
         }));
     }
     let open = GateCommand::Open {

@@ -1,75 +1,33 @@
 //! The Redis backend. A session's two keys share a hash tag, and each change is one script.
 
+mod scripts;
 mod topology;
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
+
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use async_trait::async_trait;
 use redis::{Cmd, FromRedisValue, RedisError, RedisResult, Script, ScriptInvocation};
+use talkburst_machines::{SessionId, Time};
 
-use crate::backend::{Backend, Change, Entries, Text};
-use crate::{Error, Lease};
+use crate::backend::{Backend, Change, Entries, Roll, Text};
+use crate::membership::MAX_GONE;
+use crate::{Error, Lease, Node, epoch_at};
 use topology::{Connection, Topology};
 
-/// The set of session names. It lies outside their hash tags, so it is written first and cleared last.
-const INDEX: &str = "talkburst:sessions";
-const LEADER: &str = "talkburst:leader";
-const DIRECTORY: [&str; 2] = ["talkburst:{directory}:users", "talkburst:{directory}:groups"];
-
-static INSERT: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local epoch = redis.call('HGET', KEYS[1], 'epoch')
-         if epoch and (ARGV[5] == '0' or tonumber(epoch) > tonumber(ARGV[2])) then return 0 end
-         redis.call('DEL', KEYS[2])
-         redis.call('HSET', KEYS[1], 'id', ARGV[1], 'epoch', ARGV[2], 'session', ARGV[3], 'floors', ARGV[4])
-         for i = 6, #ARGV, 2 do redis.call('HSET', KEYS[2], ARGV[i], ARGV[i + 1]) end
-         return 1",
-    )
-});
-
-static CLAIM: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "if redis.call('EXISTS', KEYS[1]) == 0 then return false end
-         local epoch = redis.call('HINCRBY', KEYS[1], 'epoch', 1)
-         if epoch < tonumber(ARGV[1]) then
-           redis.call('HSET', KEYS[1], 'epoch', ARGV[1])
-           epoch = tonumber(ARGV[1])
-         end
-         local text = redis.call('HMGET', KEYS[1], 'session', 'floors')
-         return {epoch, text[1] or '', text[2] or '', redis.call('HGETALL', KEYS[2])}",
-    )
-});
-
-static WRITE: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local lease = redis.call('HMGET', KEYS[1], 'id', 'epoch')
-         if lease[2] and tonumber(lease[2]) > tonumber(ARGV[2]) then return 'fenced' end
-         if ARGV[3] == 'delete' then
-           redis.call('DEL', KEYS[1], KEYS[2])
-           return 'done'
-         end
-         if lease[1] ~= ARGV[1] or lease[2] ~= ARGV[2] then return 'missing' end
-         redis.call('HSET', KEYS[1], ARGV[3], ARGV[4])
-         if ARGV[6] then redis.call('HSET', KEYS[2], ARGV[5], ARGV[6])
-         elseif ARGV[5] then redis.call('HDEL', KEYS[2], ARGV[5]) end
-         return 'done'",
-    )
-});
-
-static SET_LEADER: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local mark = redis.call('GET', KEYS[1]) or ''
-         if ARGV[3] and mark ~= ARGV[3] then return 0 end
-         if not ARGV[3] and tonumber(mark:match('^%d+') or 0) > tonumber(ARGV[1]) then return 0 end
-         redis.call('SET', KEYS[1], ARGV[1] .. ' ' .. ARGV[2])
-         return 1",
-    )
-});
+/// Users, groups, the revision and the log.
+const DIRECTORY: [&str; 4] = [
+    "talkburst:{directory}:users",
+    "talkburst:{directory}:groups",
+    "talkburst:{directory}:revision",
+    "talkburst:{directory}:log",
+];
 
 pub(crate) struct Redis {
+    /// What its keys start with.
+    prefix: &'static str,
     topology: Topology,
     /// Made when it is needed. A failure comes with its time.
     connection: tokio::sync::Mutex<Option<Result<Connection, (Error, Instant)>>>,
@@ -77,10 +35,14 @@ pub(crate) struct Redis {
 }
 
 impl Redis {
-    pub(crate) async fn connect(url: &str, ca: Option<&str>) -> Result<Self, Error> {
+    pub(crate) async fn connect(url: &str, ca: Option<&str>, prefix: &'static str) -> Result<Self, Error> {
         let topology = Topology::new(url, ca).map_err(Error::Unavailable)?;
-        let redis =
-            Self { topology, connection: tokio::sync::Mutex::default(), disruptions: AtomicU64::new(0) };
+        let redis = Self {
+            prefix,
+            topology,
+            connection: tokio::sync::Mutex::default(),
+            disruptions: AtomicU64::new(0),
+        };
         redis.ping().await?;
         Ok(redis)
     }
@@ -125,17 +87,34 @@ impl Redis {
         Error::Unavailable(format!("cannot use Redis at {}: {error}", self.topology.address))
     }
 
-    async fn index(&self, command: &str, name: &str) -> Result<(), Error> {
-        self.query(redis::cmd(command).arg(INDEX).arg(name)).await
+    fn key(&self, rest: &str) -> String {
+        format!("{}:{rest}", self.prefix)
     }
-}
 
-fn with_keys(script: &'static Script, name: &str) -> ScriptInvocation<'static> {
-    // A brace in the name would move the hash tag.
-    let tag = name.replace('%', "%25").replace('{', "%7B").replace('}', "%7D");
-    let mut invocation = script.prepare_invoke();
-    invocation.key(format!("talkburst:{{{tag}}}:session")).key(format!("talkburst:{{{tag}}}:participants"));
-    invocation
+    /// The set of names lies outside their hash tags, so it is written first and cleared last.
+    async fn index(&self, command: &str, name: &str) -> Result<(), Error> {
+        self.query(redis::cmd(command).arg(self.key("sessions")).arg(name)).await
+    }
+
+    /// Another instance may have made a session of that name since this one was deleted.
+    async fn unindex(&self, name: &str) -> Result<(), Error> {
+        self.index("SREM", name).await?;
+        if self.owner(name).await?.is_some() { self.index("SADD", name).await } else { Ok(()) }
+    }
+
+    fn session_keys(&self, name: &str) -> [String; 2] {
+        // A brace in the name would move the hash tag.
+        let tag = name.replace('%', "%25").replace('{', "%7B").replace('}', "%7D");
+        ["session", "participants"].map(|part| self.key(&format!("{{{tag}}}:{part}")))
+    }
+
+    fn with_keys(&self, script: &'static Script, name: &str) -> ScriptInvocation<'static> {
+        script.key(&self.session_keys(name))
+    }
+
+    fn with_instances(&self, script: &'static Script) -> ScriptInvocation<'static> {
+        script.key(&[self.key("{instances}:present"), self.key("{instances}:gone")])
+    }
 }
 
 #[async_trait]
@@ -144,22 +123,71 @@ impl Backend for Redis {
         self.query(&redis::cmd("PING")).await
     }
 
-    async fn leader(&self) -> Result<String, Error> {
-        self.query::<Option<String>>(redis::cmd("GET").arg(LEADER)).await.map(Option::unwrap_or_default)
+    async fn beat(
+        &self,
+        node: Node,
+        before: &str,
+        entries: &[String; 2],
+        known: &[Node],
+    ) -> Result<Option<Roll>, Error> {
+        let known: Vec<u64> = known.iter().map(|node| node.0).collect();
+        let found: Option<(bool, bool, BTreeMap<u64, String>, Vec<u64>)> = self
+            .run(self.with_instances(&scripts::BEAT).arg(node.0).arg(before).arg(entries).arg(known))
+            .await?;
+        Ok(found.map(|(is_intact, is_unused, entries, gone)| {
+            self.disruptions.fetch_add((!is_intact).into(), Relaxed);
+            Roll {
+                entries: entries.into_iter().map(|(id, entry)| (Node(id), entry)).collect(),
+                gone: gone.into_iter().map(Node).collect(),
+                is_unused,
+            }
+        }))
     }
 
-    async fn set_leader(&self, term: u64, word: &str, replace: Option<&str>) -> Result<bool, Error> {
-        self.run(SET_LEADER.key(LEADER).arg(term).arg(word).arg(replace)).await
+    async fn bury(&self, node: Node, entry: Option<&str>) -> Result<bool, Error> {
+        self.run(
+            self.with_instances(&scripts::BURY)
+                .arg(node.0)
+                .arg(epoch_at(Time::now()))
+                .arg(MAX_GONE)
+                .arg(entry),
+        )
+        .await
     }
 
-    async fn directory(&self) -> Result<[Entries; 2], Error> {
+    async fn owner(&self, name: &str) -> Result<Option<Node>, Error> {
+        let (epoch, owner): (Option<String>, Option<u64>) = self
+            .query(redis::cmd("HMGET").arg(&self.session_keys(name)[0]).arg("epoch").arg("owner"))
+            .await?;
+        Ok(epoch.map(|_| Node(owner.unwrap_or(0))))
+    }
+
+    async fn home(&self, user: &str) -> Result<Option<String>, Error> {
+        self.query(redis::cmd("HGET").arg(self.key("homes")).arg(user)).await
+    }
+
+    async fn move_home(&self, user: &str, from: &str, to: &str) -> Result<bool, Error> {
+        self.run(scripts::MOVE_HOME.key(self.key("homes")).arg(user).arg(from).arg(to)).await
+    }
+
+    async fn directory_revision(&self) -> Result<u64, Error> {
+        self.query::<Option<u64>>(redis::cmd("GET").arg(DIRECTORY[2])).await.map(Option::unwrap_or_default)
+    }
+
+    async fn directory(&self, keys: Option<&[Vec<String>; 2]>) -> Result<[Entries; 2], Error> {
         let mut directory = [Entries::new(), Entries::new()];
-        for (key, entries) in DIRECTORY.iter().zip(&mut directory) {
-            // In steps, so that no one reply runs into the timeout.
-            let mut cursor = Some(0u64);
+        // In steps, so that no one reply runs into the timeout.
+        for (index, entries) in directory.iter_mut().enumerate() {
+            for some in keys.iter().flat_map(|keys| keys[index].chunks(1000)) {
+                let found: Vec<Option<String>> =
+                    self.query(redis::cmd("HMGET").arg(DIRECTORY[index]).arg(some)).await?;
+                entries.extend(some.iter().cloned().zip(found));
+            }
+            let mut cursor = keys.is_none().then_some(0u64);
             while let Some(from) = cursor {
-                let (next, found): (u64, Entries) =
-                    self.query(redis::cmd("HSCAN").arg(key).arg(from).arg("COUNT").arg(1000)).await?;
+                let (next, found): (u64, Entries) = self
+                    .query(redis::cmd("HSCAN").arg(DIRECTORY[index]).arg(from).arg("COUNT").arg(1000))
+                    .await?;
                 entries.extend(found);
                 cursor = (next != 0).then_some(next);
             }
@@ -167,58 +195,72 @@ impl Backend for Redis {
         Ok(directory)
     }
 
-    async fn edit_directory(&self, change: [Entries; 2]) -> Result<(), Error> {
-        if change.iter().all(Entries::is_empty) {
-            return Ok(());
+    async fn directory_log(&self) -> Result<Vec<String>, Error> {
+        self.query(redis::cmd("LRANGE").arg(DIRECTORY[3]).arg(0).arg(-1)).await
+    }
+
+    async fn edit_directory(
+        &self,
+        (from, to): (u64, u64),
+        change: [Entries; 2],
+        logged: Option<String>,
+    ) -> Result<bool, Error> {
+        let mut script = scripts::EDIT_DIRECTORY.key(&DIRECTORY);
+        script.arg(from).arg(to).arg(logged.unwrap_or_default());
+        for (key, entries) in (1..).zip(change) {
+            entries
+                .into_iter()
+                .for_each(|(field, text)| _ = script.arg(key).arg(field).arg(text.unwrap_or_default()));
         }
-        let mut transaction = redis::pipe();
-        for (key, entries) in DIRECTORY.iter().zip(&change) {
-            for (field, text) in entries {
-                transaction
-                    .cmd(if text.is_some() { "HSET" } else { "HDEL" })
-                    .arg(key)
-                    .arg(field)
-                    .arg(text)
-                    .ignore();
-            }
-        }
-        self.with(|mut connection| async move { transaction.atomic().exec_async(&mut connection).await })
-            .await
+        self.run(&script).await
     }
 
     async fn names(&self) -> Result<Vec<String>, Error> {
-        self.query(redis::cmd("SMEMBERS").arg(INDEX)).await
+        self.query(redis::cmd("SMEMBERS").arg(self.key("sessions"))).await
     }
 
     fn disruptions(&self) -> u64 {
         self.disruptions.load(Relaxed)
     }
 
-    async fn insert(&self, lease: &Lease, text: Text, replace: bool) -> Result<bool, Error> {
+    async fn insert(&self, lease: &Lease, owner: Node, text: Text, replace: bool) -> Result<bool, Error> {
         self.index("SADD", &lease.name).await?;
-        let mut script = with_keys(&INSERT, &lease.name);
+        let mut script = self.with_keys(&scripts::INSERT, &lease.name);
         script
             .arg(lease.id.0)
             .arg(lease.epoch)
             .arg(text.session)
             .arg(text.floors)
             .arg(replace)
+            .arg(owner.0)
             .arg(text.participants);
-        self.run(&script).await
+        let is_stored = self.run(&script).await?;
+        // Another instance may have found the name without a session, and taken it out.
+        self.index("SADD", &lease.name).await.map(|()| is_stored)
     }
 
-    async fn claim(&self, name: &str, at_least: u64) -> Result<Option<(u64, Text)>, Error> {
-        let found: Option<(u64, String, String, BTreeMap<u32, String>)> =
-            self.run(with_keys(&CLAIM, name).arg(at_least)).await?;
-        if found.is_none() {
-            self.index("SREM", name).await?;
+    async fn claim(
+        &self,
+        name: &str,
+        (from, to): (Node, Node),
+        at_least: u64,
+    ) -> Result<Option<(Lease, Text)>, Error> {
+        type Found = (u64, u64, String, String, BTreeMap<u32, String>);
+        let found: Option<Found> =
+            self.run(self.with_keys(&scripts::CLAIM, name).arg(at_least).arg(from.0).arg(to.0)).await?;
+        if found.is_none() && self.owner(name).await?.is_none() {
+            self.unindex(name).await?;
         }
-        Ok(found
-            .map(|(epoch, session, floors, participants)| (epoch, Text { session, floors, participants })))
+        Ok(found.map(|(id, epoch, session, floors, participants)| {
+            (
+                Lease { name: name.to_owned(), id: SessionId(id), epoch },
+                Text { session, floors, participants },
+            )
+        }))
     }
 
     async fn write(&self, lease: &Lease, change: Change) -> Result<(), Error> {
-        let mut script = with_keys(&WRITE, &lease.name);
+        let mut script = self.with_keys(&scripts::WRITE, &lease.name);
         script.arg(lease.id.0).arg(lease.epoch);
         match &change {
             Change::Participant { session, id, text } => script.arg("session").arg(session).arg(id).arg(text),
@@ -229,7 +271,7 @@ impl Backend for Redis {
         match self.run::<String>(&script).await?.as_str() {
             "missing" => Err(Error::Missing),
             "fenced" => Err(Error::Fenced),
-            _ if matches!(change, Change::Delete) => self.index("SREM", &lease.name).await,
+            _ if matches!(change, Change::Delete) => self.unindex(&lease.name).await,
             _ => Ok(()),
         }
     }

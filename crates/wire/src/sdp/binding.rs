@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Description, Floor, Media, Stream};
+use super::{Description, Floor, Media, Security, Stream};
 
 /// Each stream's name, and which line of which kind carries it.
 const STREAMS: [(&str, &str, usize); 6] = [
@@ -109,7 +109,19 @@ pub struct BoundStream<'a> {
     pub is_first_on_floor: bool,
 }
 
-impl BoundStream<'_> {
+impl<'a> BoundStream<'a> {
+    /// What protects the ports of [`udp`](Self::udp).
+    pub fn security(&self) -> Option<&'a Security> {
+        let own_floor = self.floor.filter(|_| self.is_first_on_floor).map(|floor| &floor.1.security);
+        if self.id.is_continuous() { Some(&self.stream.security) } else { own_floor }
+    }
+
+    /// Whether all that it carries is encrypted: by SRTP or by TLS.
+    pub fn is_encrypted(&self) -> bool {
+        self.security().is_none_or(|security| !security.crypto.is_empty())
+            && self.stream.connection.as_ref().is_none_or(|connection| connection.tls)
+    }
+
     /// The writer's UDP addresses for RTP and RTCP. A stream over TCP has only that of a floor of its own.
     pub fn udp(&self) -> Option<(SocketAddr, SocketAddr)> {
         match self.floor.filter(|_| self.is_first_on_floor) {
@@ -120,6 +132,38 @@ impl BoundStream<'_> {
 }
 
 impl Description {
+    /// Replaces the [`security`](BoundStream::security) of each stream by what `choose` makes of it.
+    pub fn secure(&mut self, mut choose: impl FnMut(&BoundStream<'_>) -> Security) {
+        let streams = self.streams();
+        let line = |bound: &BoundStream<'_>| {
+            bound.floor.filter(|_| !bound.id.is_continuous()).map_or(bound.line, |floor| floor.0)
+        };
+        let chosen: Vec<_> = streams
+            .iter()
+            .filter(|bound| bound.security().is_some())
+            .map(|bound| (line(bound), choose(bound)))
+            .collect();
+        for (line, media) in self.0.iter_mut().enumerate() {
+            if let Media::Stream(Stream { security, .. }) | Media::Floor(Floor { security, .. }) = media {
+                *security = chosen
+                    .iter()
+                    .find(|chosen| chosen.0 == line)
+                    .map(|chosen| chosen.1.clone())
+                    .unwrap_or_default();
+            }
+        }
+    }
+
+    /// Makes this answer accept the keys of `offer`, with the answerer's own for each stream.
+    pub fn accept_keys(&mut self, offer: &Self, keys: &[(StreamId, super::Key)]) {
+        let offered = offer.streams();
+        self.secure(|bound| {
+            let security = offered.iter().find(|other| other.id == bound.id).and_then(BoundStream::security);
+            let key = keys.iter().find(|key| key.0 == bound.id).map(|key| key.1);
+            security.map(|security| security.answer(key)).unwrap_or_default()
+        });
+    }
+
     /// The enabled streams that have a codec or a connection, speech first.
     ///
     /// A floor controls the streams whose labels it names. Labels are often missing or wrong, so a floor that

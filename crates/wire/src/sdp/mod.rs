@@ -5,6 +5,7 @@
 
 mod binding;
 mod connection;
+mod crypto;
 mod floor;
 mod limits;
 mod negotiate;
@@ -15,6 +16,7 @@ use std::net::SocketAddr;
 
 pub use binding::{BoundStream, StreamId};
 pub use connection::{Connection, Listener, Protocol};
+pub use crypto::{Crypto, Key, Security, Suite};
 pub use floor::{FloorParameters, Scheme};
 pub use limits::{Limits, Modes};
 pub use negotiate::NoCommonCodec;
@@ -71,6 +73,8 @@ pub struct Stream {
     pub label: Option<String>,
     /// Set for a stream over TCP, which has no formats.
     pub connection: Option<Box<Connection>>,
+    /// Its keys for SRTP, which also protect a floor that shares its RTCP port.
+    pub security: Security,
 }
 
 /// A payload type number and its meaning.
@@ -105,6 +109,8 @@ pub struct Floor {
     pub id: Option<String>,
     /// The labels of the streams that this floor controls.
     pub streams: Vec<String>,
+    /// Used only where the floor has a port to itself, as for a stream over TCP.
+    pub security: Security,
 }
 
 impl Media {
@@ -128,6 +134,7 @@ impl Stream {
             bandwidth: None,
             label: None,
             connection: None,
+            security: Security::default(),
         }
     }
 }
@@ -142,7 +149,7 @@ impl Format {
 impl Floor {
     /// A floor line that names no streams.
     pub fn new(address: SocketAddr, parameters: FloorParameters) -> Self {
-        Self { address, parameters, id: None, streams: Vec::new() }
+        Self { address, parameters, id: None, streams: Vec::new(), security: Security::default() }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
-use super::{Description, Direction, Floor, FloorParameters, Format, Media, Stream};
+use super::{Description, Direction, Floor, FloorParameters, Format, Media, Security, Stream};
 use crate::Codec;
 
 /// The milliseconds of audio that a packet may hold (7.3).
@@ -62,6 +62,7 @@ impl Stream {
             bandwidth: None,
             label: self.label.clone(),
             connection: None,
+            security: Security::default(),
         }
     }
 }
@@ -69,6 +70,6 @@ impl Stream {
 impl Floor {
     /// Accepts this offered floor, for the streams with these labels.
     pub fn answer(&self, address: SocketAddr, parameters: FloorParameters, streams: Vec<String>) -> Self {
-        Self { address, parameters, id: self.id.clone(), streams }
+        Self { address, parameters, id: self.id.clone(), streams, security: Security::default() }
     }
 }

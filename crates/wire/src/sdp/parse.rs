@@ -6,7 +6,8 @@ use std::str::FromStr;
 use sdp_types::Attribute;
 
 use super::{
-    Connection, Description, Direction, Floor, FloorParameters, Format, Media, MediaLine, Stream, next_port,
+    Connection, Description, Direction, Floor, FloorParameters, Format, Media, MediaLine, Security, Stream,
+    next_port,
 };
 use crate::{Codec, PayloadType};
 
@@ -61,7 +62,8 @@ fn normalize(text: &str) -> String {
 
 fn media(session: &sdp_types::Session, line: &sdp_types::Media) -> Result<Media, Error> {
     let kind = line.media.to_ascii_lowercase();
-    let is_stream = line.proto.eq_ignore_ascii_case("RTP/AVP");
+    let is_secure = line.proto.eq_ignore_ascii_case("RTP/SAVP");
+    let is_stream = is_secure || line.proto.eq_ignore_ascii_case("RTP/AVP");
     let is_floor = kind == "application" && line.fmt.eq_ignore_ascii_case("TBCP");
     let bare = MediaLine { kind: kind.clone(), protocol: line.proto.clone(), formats: line.fmt.clone() };
     let tcp = Connection::parse(&bare, |name| {
@@ -73,8 +75,11 @@ fn media(session: &sdp_types::Session, line: &sdp_types::Media) -> Result<Media,
     let connection = line.connections.first().or(session.connection.as_ref());
     let connection = connection.ok_or_else(|| Error::new(format_args!("m={kind} has no c= line")))?;
     let address = SocketAddr::new(ip_address(&connection.connection_address)?, line.port);
+    let security = Security::parse(is_secure, |name| values(&line.attributes, name)).map_err(|problem| {
+        Error::new(format_args!("m={kind} is RTP/SAVP, and has no usable a=crypto: {problem}"))
+    })?;
     if is_floor {
-        return Ok(Media::Floor(floor(&line.attributes, address)));
+        return Ok(Media::Floor(floor(&line.attributes, address, security)));
     }
 
     let attributes = &line.attributes;
@@ -94,6 +99,7 @@ fn media(session: &sdp_types::Session, line: &sdp_types::Media) -> Result<Media,
             .filter(|&bandwidth| bandwidth > 0),
         label: values(attributes, "label").next().map(str::to_owned),
         connection: tcp.map(Box::new),
+        security,
     }))
 }
 
@@ -137,7 +143,7 @@ fn direction(attributes: &[Attribute]) -> Option<Direction> {
     Direction::NAMES.iter().find(|(name, _)| values(attributes, name).next().is_some()).map(|named| named.1)
 }
 
-fn floor(attributes: &[Attribute], address: SocketAddr) -> Floor {
+fn floor(attributes: &[Attribute], address: SocketAddr, security: Security) -> Floor {
     let parameters = FloorParameters::parse(value_for(attributes, "fmtp", "TBCP").unwrap_or_default());
     // `a=floorid:ID mstrm:LABEL...`, also seen with `m-stream:` and with a space after the colon.
     let binding = values(attributes, "floorid").next().unwrap_or_default();
@@ -148,5 +154,6 @@ fn floor(attributes: &[Attribute], address: SocketAddr) -> Floor {
         parameters,
         id: Some(id.to_owned()).filter(|id| !id.is_empty()),
         streams: labels.split_whitespace().map(str::to_owned).collect(),
+        security,
     }
 }

@@ -60,7 +60,7 @@ impl Media {
                     stream.formats.iter().map(|f| f.payload_type.to_string()).collect();
                 // The grammar needs a format even on a line that is refused.
                 let formats = if numbers.is_empty() { "0".into() } else { numbers.join(" ") };
-                MediaLine { kind: stream.kind.clone(), protocol: "RTP/AVP".into(), formats }
+                MediaLine { kind: stream.kind.clone(), protocol: stream.security.profile().into(), formats }
             }
             Self::Floor(_) => {
                 MediaLine { kind: "application".into(), protocol: "udp".into(), formats: "TBCP".into() }
@@ -85,6 +85,7 @@ impl Stream {
         attributes.extend(self.ptime.map(|ms| format!("ptime:{ms}")));
         attributes.extend(self.maxptime.map(|ms| format!("maxptime:{ms}")));
         attributes.extend(self.label.iter().map(|label| format!("label:{label}")));
+        attributes.extend(self.security.attributes());
         let direction = Direction::NAMES.iter().find(|named| named.1 == self.direction);
         attributes.extend(direction.map(|named| named.0.to_owned()));
         attributes
@@ -98,6 +99,7 @@ impl Floor {
             [] => format!("floorid:{id}"),
             labels => format!("floorid:{id} mstrm:{}", labels.join(" ")),
         }));
+        attributes.extend(self.security.attributes());
         attributes
     }
 }

@@ -18,6 +18,8 @@ const ACTIVITY_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Addresses {
     /// The relay's.
     pub media_ip: IpAddr,
+    /// The relay's keys for this participant.
+    pub keys: crate::relay::Keys,
     /// Where MSRP and RTSP connections are taken.
     pub listener: Listener,
     /// The largest message, in octets.

@@ -2,6 +2,7 @@
 
 mod connections;
 mod membership;
+mod moving;
 mod negotiation;
 mod outbox;
 mod plan;
@@ -15,13 +16,14 @@ use std::time::Duration;
 use talkburst_wire::mbcp::{self, RevokeReason, Sender, moderation};
 
 pub use connections::{Addresses, Key};
+pub use moving::Move;
 pub use plan::{Invited, Join, Plan, Refusal};
 pub use records::{EMCS, ParticipantRecord, RECORDER, SessionRecord, StreamRecord};
 pub use retrieval::{Playback, RETRIEVAL_PAYLOAD_TYPE, Retrieval, RetrievalEnd};
 
 use super::floor::{self, Floor};
 use super::{FloorEvent, FloorState, FloorView, Role, Settings};
-use crate::relay::{Command, Report};
+use crate::relay::{Command, Keys, Report};
 use crate::{FloorId, ParticipantId, Time};
 use negotiation::Negotiated;
 use outbox::Outbox;
@@ -66,6 +68,8 @@ pub enum Output {
     Releasing(ReleaseReason),
     /// This participant has stopped sending Still-alive, or its retrieval is over. Remove it.
     Unreachable(ParticipantId),
+    /// This participant needs a new answer, with these keys of the relay's.
+    Rekeyed(ParticipantId, Keys),
 }
 
 /// Something that happened in a session.
@@ -247,6 +251,7 @@ impl Session {
                 })
             }
             Report::Edge(floor, edge) => self.with_floor(floor, now, |floor| floor.handle_edge(edge)),
+            Report::Rekeyed(id, keys) => self.outputs.push(Output::Rekeyed(id, keys)),
         }
     }
 

@@ -12,7 +12,7 @@ use super::records::{EMCS, Implicit};
 use super::{Addresses, Key, ParticipantRecord, Refusal, SessionRecord, StreamRecord};
 use crate::FloorId;
 use crate::controlling::floor::Member;
-use crate::relay::{Control, Leg, Party};
+use crate::relay::{Control, Leg, Party, Protection};
 
 /// The most packets that a caller may send before Granted: five seconds of speech at 20 ms.
 const MAX_PRELOAD: u16 = 250;
@@ -257,21 +257,27 @@ impl<'a> Negotiated<'a> {
                     .map(|(_, line)| Control { address: line.address, dialect: line.parameters.dialect() }),
             })
         };
+        let (accepted, ParticipantRecord { origin, version, .. }) = (self.accepted(), self.participant);
+        let origin = origin.filter(|_| !self.participant.is_internal());
         Party {
+            protections: accepted
+                .iter()
+                .filter_map(|accepted| Protection::of(&accepted.bound, origin, *version))
+                .collect(),
             id: self.participant.id,
             user: self.participant.user.clone(),
             shown_as: self.participant.shown_as().0,
             ordinary: self.session.is_ordinary(self.participant),
             bridged: self.participant.trunk.is_some(),
             trunk: self.participant.trunk.filter(|_| self.session.is_optimised()),
-            legs: self.accepted().iter().filter_map(leg).collect(),
+            legs: accepted.iter().filter_map(leg).collect(),
         }
     }
 
     /// `settle` gives each floor's last word on what was agreed for it.
     pub(super) fn answer(
         &self,
-        &Addresses { media_ip, ref listener, max_size }: &Addresses,
+        &Addresses { media_ip, ref keys, ref listener, max_size }: &Addresses,
         settle: impl Fn(Option<FloorId>, &mut FloorParameters),
     ) -> String {
         let all = self.accepted();
@@ -311,10 +317,8 @@ impl<'a> Negotiated<'a> {
             }
         }
         let session = self.session.id.0 ^ u64::from(self.participant.id.0) << 1;
-        self.offer.answer(lines).write(Origin {
-            session,
-            version: self.participant.version,
-            address: media_ip,
-        })
+        let mut answer = self.offer.answer(lines);
+        answer.accept_keys(&self.offer, keys);
+        answer.write(Origin { session, version: self.participant.version, address: media_ip })
     }
 }

@@ -1,6 +1,7 @@
 //! Checking a change of membership, roles or media, before it has any effect.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use talkburst_wire::sdp::{self, Description, Limits, Media, NoCommonCodec, StreamId};
@@ -45,6 +46,8 @@ pub struct Join {
     pub token: [u64; 2],
     /// It comes with a user's token.
     pub confined: bool,
+    /// Where it comes from, if its plain legs may latch onto that address.
+    pub origin: Option<IpAddr>,
 }
 
 /// What is known of those whom a caller invites.
@@ -81,7 +84,9 @@ pub enum Refusal {
     #[error(transparent)]
     Sdp(#[from] sdp::Error),
     /// The offer has no stream.
-    #[error("the offer has no m=audio or m=video line with a port, RTP/AVP and a codec, and no MSRP line")]
+    #[error(
+        "the offer has no m=audio or m=video line with a port, RTP/AVP or RTP/SAVP and a codec, and no MSRP line"
+    )]
     NoMedia,
     /// The offer lacks the session's codec.
     #[error(transparent)]
@@ -193,6 +198,7 @@ impl Session {
         }
         let mut record = present.map_or_else(|| self.record.clone(), |present| self.without(present));
         let offer: Description = join.offer.parse()?;
+        self.check_encryption(&offer, join.poc_box || join.user == EMCS, join.trunk)?;
         let limits = record.admit(&offer, join.follows, &join.user)?;
         record.settle_moderator(&join.user, &offer, &join.rights)?;
         if record.is_dispatched_by(&join) {
@@ -225,6 +231,7 @@ impl Session {
             trunk,
             token,
             confined,
+            origin,
             ..
         } = join;
         let participant = ParticipantRecord {
@@ -245,6 +252,7 @@ impl Session {
             trunk,
             token,
             confined,
+            origin,
         };
 
         let hears = |listener: &ParticipantRecord, talker: &ParticipantRecord| {
@@ -279,6 +287,7 @@ impl Session {
         trunk: Option<u64>,
     ) -> Result<Plan, Refusal> {
         let description: Description = offer.parse()?;
+        self.check_encryption(&description, participant.poc_box, trunk)?;
         let kept: Vec<StreamId> = description.streams().iter().map(|bound| bound.id).collect();
         let mut record = self.without_streams_of(participant, &kept);
         let limits = record.admit(&description, participant.follows, &participant.user)?;
@@ -362,6 +371,22 @@ impl Session {
         } else {
             Ok(record)
         }
+    }
+
+    /// Legs between our own services are plain. A Participating Function says whether its client's are.
+    fn check_encryption(&self, offer: &Description, is_own: bool, trunk: Option<u64>) -> Result<(), Refusal> {
+        let is_plain = |bound: &sdp::BoundStream<'_>| {
+            !(bound.is_encrypted() || trunk.is_some() && bound.stream.security.is_secured_beyond)
+        };
+        let plain = (self.settings.require_srtp && !is_own)
+            .then(|| offer.streams().into_iter().find(is_plain))
+            .flatten();
+        plain.map_or(Ok(()), |bound| {
+            Err(Refusal::Impossible(format!(
+                "the session requires SRTP and TLS, and the offer's {} is not encrypted",
+                bound.id
+            )))
+        })
     }
 
     /// Whether there are at least this many participants, counting only users.

@@ -1,6 +1,7 @@
 //! What is stored of a session. These are formats: add fields with defaults, and rename nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use talkburst_wire::sdp::{Limits, StreamId};
@@ -41,6 +42,9 @@ pub struct SessionRecord {
     /// The user who created it with a user's token.
     #[serde(default)]
     pub creator: Option<String>,
+    /// The relay that has its ports, by address and range of ports.
+    #[serde(default)]
+    pub relay: Option<String>,
     #[serde(default)]
     pub(super) dispatcher: Option<String>,
     #[serde(default)]
@@ -125,6 +129,9 @@ pub struct ParticipantRecord {
     /// It joined with a user's token, and so has no more priority than the directory gives it.
     #[serde(default)]
     pub confined: bool,
+    /// Where its latest offer came from, if its plain legs may latch onto that address.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<IpAddr>,
     /// The secret in its [`Key`](super::Key).
     #[serde(default)]
     pub(super) token: [u64; 2],
@@ -149,6 +156,7 @@ impl SessionRecord {
             last_participant: 0,
             initiator: None,
             creator: None,
+            relay: None,
             dispatcher: None,
             moderator: None,
             ringing: None,
@@ -199,6 +207,11 @@ impl ParticipantRecord {
     /// Whether it is not an alert, the recorder or the EMCS Retrieval function.
     pub fn is_user(&self) -> bool {
         !self.crisis && self.user != RECORDER && self.user != EMCS
+    }
+
+    /// Whether its legs end at another of our services, and not at a client.
+    pub fn is_internal(&self) -> bool {
+        self.trunk.is_some() || self.poc_box || self.user == EMCS
     }
 
     /// The Anonymous PoC Address, unique in the session, if it asked for privacy.

@@ -39,8 +39,11 @@ impl Call {
         let active = self.members.get_mut(&key.participant).and_then(|member| member.leg_mut(key.stream));
         let active = active.filter(|active| active.leg.rtp == from).ok_or(Counter::Stranger)?;
         let rtp::Packet { header, payload } = rtp::Packet::parse(datagram).map_err(|_| Counter::Malformed)?;
-        Reception::count(&mut active.monitor.sent, &header, active.leg.clock_rate, now);
-        // A packet without payload only holds a NAT open (5.3).
+        // A packet without payload only holds a NAT open (5.3). It may take a number of the talker's, or have its own source.
+        if !payload.is_empty() || active.monitor.sent.is_some_and(|sent| sent.block(None).ssrc == header.ssrc)
+        {
+            Reception::count(&mut active.monitor.sent, &header, active.leg.clock_rate, now);
+        }
         if payload.is_empty() {
             return Ok(());
         }

@@ -12,7 +12,7 @@ use super::fanout::Fanout;
 use super::gate::Gate;
 use super::ports::{Claim, LegKey, Ports, Side};
 use super::trunks::Trunks;
-use super::{Edge, Failure, GateCommand, Leg, LinkId, Notice, Party, Recipients, Report, Wire};
+use super::{Edge, Failure, GateCommand, Leg, LinkId, Notice, Party, Protection, Recipients, Report, Wire};
 use crate::{FloorId, ParticipantId, QoeProfile, SessionId, Time};
 
 /// Where a session's notices go.
@@ -109,7 +109,7 @@ impl Call {
     pub(super) fn reserve(&mut self, party: &Party, ports: &mut Ports) -> Result<Vec<u16>, Failure> {
         let mut chosen = Vec::new();
         for leg in &party.legs {
-            let claim = ports.claim(self.key(party.id, leg), side(party), leg.ends(), true)?;
+            let claim = ports.claim(self.key(party.id, leg), side(party, leg), leg.ends(), true)?;
             self.members.entry(party.id).or_default().reserved.push(claim);
             chosen.push(ports.port(claim.rtp));
         }
@@ -126,7 +126,7 @@ impl Call {
         };
         let mut result = Ok(());
         for &leg in &party.legs {
-            let claim = match ports.claim(self.key(party.id, &leg), side(party), leg.ends(), false) {
+            let claim = match ports.claim(self.key(party.id, &leg), side(party, &leg), leg.ends(), false) {
                 Ok(claim) => claim,
                 Err(failure) => {
                     result = Err(failure);
@@ -151,6 +151,15 @@ impl Call {
         member.legs.shrink_to_fit();
         self.members.insert(party.id, member);
         result
+    }
+
+    pub(super) fn claims(&self, id: ParticipantId) -> impl Iterator<Item = &Claim> {
+        self.members.get(&id).into_iter().flat_map(|member| &member.legs).map(|active| &active.claim)
+    }
+
+    /// Whether a join or an update of this participant is under way.
+    pub(super) fn has_reserved(&self, id: ParticipantId) -> bool {
+        self.members.get(&id).is_some_and(|member| !member.reserved.is_empty())
     }
 
     pub(super) fn forget(&mut self, id: ParticipantId, ports: &mut Ports) {
@@ -243,8 +252,12 @@ impl Call {
     }
 }
 
-fn side(party: &Party) -> Side<'_> {
-    if party.bridged { Side::Participating } else { Side::Client(&party.user) }
+fn side<'a>(party: &'a Party, leg: &Leg) -> Side<'a> {
+    if party.bridged {
+        Side::Participating
+    } else {
+        Side::Client(&party.user, Protection::sole_origin(&party.protections, leg.stream))
+    }
 }
 
 impl Member {

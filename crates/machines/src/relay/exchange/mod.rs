@@ -20,8 +20,9 @@ use talkburst_wire::sdp::StreamId;
 pub use protocol::{BridgeCommand, Line, Path, Uplink};
 
 use super::call::Owner;
+use super::guards::Guarded;
 use super::ports::{Claim, LegKey, Ports, Side};
-use super::{Counter, Failure, Reply, Socket, Wire};
+use super::{Counter, Failure, Protection, Reply, Socket, Wire};
 use crate::participating::selection::{Selection, Signal};
 use crate::{ParticipantId, QoeProfile, Time};
 
@@ -31,6 +32,7 @@ const LINGER: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub(super) struct Exchange {
     pub(super) owner: Owner,
+    pub(super) epoch: u64,
     /// When it is forgotten, unless its owner returns.
     pub(super) expires: Option<Time>,
     /// Copies of RTP sent, and not yet counted in the load.
@@ -42,6 +44,8 @@ pub(super) struct Exchange {
     selections: FxHashMap<u64, Selection>,
     user_hasher: RandomState,
     early: early::Early,
+    /// What its owner has not set again since taking it over.
+    stale: BTreeSet<ParticipantId>,
     /// Removed uplinks, each with when it is forgotten.
     lingering: VecDeque<(Time, ParticipantId)>,
     /// Room for the receivers of one packet.
@@ -120,6 +124,8 @@ impl Exchange {
             selections: FxHashMap::default(),
             user_hasher: RandomState::new(),
             early: early::Early::default(),
+            stale: BTreeSet::new(),
+            epoch: 0,
             lingering: VecDeque::new(),
             targets: Vec::new(),
         }
@@ -131,14 +137,23 @@ impl Exchange {
         reply: &mut Reply,
         ports: &mut Ports,
         now: Time,
-        wire: &mut impl Wire,
+        wire: &mut Guarded<'_, impl Wire>,
     ) -> Result<(), Failure> {
         match command {
+            BridgeCommand::Sweep => {
+                std::mem::take(&mut self.stale).into_iter().for_each(|id| self.remove(id, ports, now))
+            }
+            BridgeCommand::Close => self.expires = Some(now),
             BridgeCommand::Open => {
-                self.clear(ports);
+                self.stale = self.lines.keys().chain(self.uplinks.keys()).copied().collect();
                 reply.ports = ports.all_rtp();
             }
-            BridgeCommand::SetLine(line) => reply.ports = self.set_line(line, ports)?,
+            BridgeCommand::SetLine(line) => {
+                let (id, protections) = (line.id, line.protections.clone());
+                reply.ports = self.set_line(line, ports)?;
+                wire.guards.set(self.lines[&id].ends.iter().map(|end| &end.claim), &protections);
+                reply.keys = wire.guards.keys(self.owner.session, id);
+            }
             BridgeCommand::Expect { id, ports: expected, topic } => {
                 // What comes to these ports from now on may be another session's.
                 let is_in_the_way = |(_, id): &(Time, ParticipantId)| {
@@ -150,6 +165,7 @@ impl Exchange {
                 self.lingering = kept.into();
                 old.into_iter().for_each(|(_, id)| self.forget(id, ports));
                 self.early.expect(id, expected, topic, now);
+                self.stale.remove(&id);
             }
             BridgeCommand::SetUplink(uplink) => self.set_uplink(uplink, ports, now)?,
             BridgeCommand::Remove(id) => self.remove(id, ports, now),
@@ -180,18 +196,19 @@ impl Exchange {
     }
 
     /// Swaps `old` for new claims, or keeps it.
-    fn claim(
+    fn claim<'a>(
         &self,
         id: ParticipantId,
         (old, paths): (&[End], Vec<Path>),
-        side: Side<'_>,
+        side: impl Fn(StreamId) -> Side<'a>,
         ports: &mut Ports,
     ) -> Result<Vec<End>, Failure> {
         old.iter().for_each(|end| ports.free(&end.claim));
         let mut ends: Vec<End> = Vec::new();
         for path in paths {
             let key = LegKey { session: self.owner.session, participant: id, stream: path.stream };
-            match ports.claim(key, side, (path.port, path.remotes()), matches!(side, Side::Client(_))) {
+            let side = side(path.stream);
+            match ports.claim(key, side, (path.port, path.remotes()), matches!(side, Side::Client(..))) {
                 Ok(claim) => ends.push(End { path, claim }),
                 Err(failure) => {
                     ends.iter().for_each(|end| ports.free(&end.claim));
@@ -204,9 +221,15 @@ impl Exchange {
     }
 
     fn set_line(&mut self, line: Line, ports: &mut Ports) -> Result<Vec<u16>, Failure> {
-        let Line { id, user, pre_established, paths } = line;
+        let Line { id, user, pre_established, paths, protections } = line;
+        self.stale.remove(&id);
         let old = self.lines.get(&id).map_or(&[][..], |line| &line.ends);
-        let ends = self.claim(id, (old, paths), Side::Client(&user), ports)?;
+        let ends = self.claim(
+            id,
+            (old, paths),
+            |stream| Side::Client(&user, Protection::sole_origin(&protections, stream)),
+            ports,
+        )?;
         let chosen = ends.iter().map(|end| ports.port(end.claim.rtp)).collect();
         let stay = self.lines.remove(&id).and_then(|line| line.stay);
         let key = self.user_hasher.hash_one(&user);
@@ -219,9 +242,10 @@ impl Exchange {
 
     fn set_uplink(&mut self, uplink: Uplink, ports: &mut Ports, now: Time) -> Result<(), Failure> {
         let Uplink { id, line, bundle, topic, foreign, t14, qoe, granted, paths } = uplink;
+        self.stale.remove(&id);
         let old = self.uplinks.get(&id).map_or(&[][..], |uplink| &uplink.ends);
         let ends =
-            self.claim(id, (old, paths), if foreign { Side::Foreign } else { Side::Controlling }, ports)?;
+            self.claim(id, (old, paths), |_| if foreign { Side::Foreign } else { Side::Controlling }, ports)?;
         let line = line.filter(|line| self.lines.contains_key(line));
         if self.uplinks.get(&id).is_some_and(|old| (old.line, old.bundle) != (line, bundle)) {
             self.detach(id);

@@ -10,15 +10,19 @@ use talkburst_wire::PayloadType;
 use talkburst_wire::sdp::StreamId;
 
 use crate::participating::Preference;
-use crate::relay::Control;
+use crate::relay::{Control, Protection};
 use crate::{ParticipantId, QoeProfile};
 
 /// One step of a Participating Function's batch.
 #[derive(Clone, Debug, PartialEq)]
 pub enum BridgeCommand {
-    /// Creates the exchange, or empties it. The reply has its RTP ports.
+    /// Creates the exchange, or takes it over as it is. The reply has its RTP ports.
     Open,
-    /// Adds or replaces a line, keeping its ports if it can. The reply has them. A failure changes nothing.
+    /// Forgets the lines and uplinks that have not been set since [`Open`](Self::Open).
+    Sweep,
+    /// Forgets the exchange.
+    Close,
+    /// Adds or replaces a line, keeping its ports if it can. The reply has them, and its keys. A failure changes nothing.
     SetLine(Line),
     /// Keeps what is meant for an uplink until that is set, since a Controlling Function starts to send before its
     /// answer has come back.
@@ -52,6 +56,8 @@ pub struct Line {
     pub pre_established: bool,
     /// At most one for each stream.
     pub paths: Vec<Path>,
+    /// As for a [`Party`](crate::relay::Party).
+    pub protections: Vec<Protection>,
 }
 
 /// The half toward a Controlling Function.

@@ -1,0 +1,68 @@
+//! The way to another process: a controlling instance, the PoC Box, or a participating instance.
+
+mod calls;
+mod controlling;
+mod invitations;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use talkburst_service::grpc::{self, Replies};
+use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
+use tonic::{Request, Status, Streaming};
+
+pub(crate) use calls::Call;
+pub(crate) use controlling::Controlling;
+
+/// How long a call waits for another instance to take over, and how often it looks.
+pub(crate) const PATIENCE: (Duration, Duration) = (Duration::from_millis(2500), Duration::from_millis(25));
+/// As a referral: whoever takes over from an instance that does not answer.
+const SUCCESSOR: u64 = u64::MAX;
+
+#[derive(Clone)]
+pub(crate) struct Upstream {
+    /// What and where it is, for errors.
+    name: Arc<str>,
+    channel: Channel,
+    /// Ends its calls and streams. A frozen process would keep them waiting.
+    pub(crate) lost: CancellationToken,
+}
+
+impl Upstream {
+    pub(crate) fn new(what: &str, address: &str, channel: Channel) -> Self {
+        Self { name: format!("{what} at {address}").into(), channel, lost: CancellationToken::new() }
+    }
+
+    pub(crate) async fn ask<M: Call>(&self, request: &Request<M>) -> Result<M::Reply, Status> {
+        let copy =
+            Request::from_parts(request.metadata().clone(), Default::default(), request.get_ref().clone());
+        let outcome = self.lost.run_until_cancelled(M::send(self, copy)).await;
+        outcome
+            .ok_or_else(|| self.unreachable("it no longer answers"))?
+            .map_err(|status| self.explain(status))
+    }
+
+    fn follow<T: Send + 'static>(&self, replies: Streaming<T>) -> Replies<T> {
+        let (during, after) = (self.clone(), self.clone());
+        let replies = replies.map(move |reply| reply.map_err(|status| during.explain(status)));
+        let farewell =
+            async move { after.lost.is_cancelled().then(|| Err(after.unreachable("it no longer answers"))) };
+        let farewell = stream::once(farewell).filter_map(std::future::ready);
+        Box::pin(replies.take_until(self.lost.clone().cancelled_owned()).chain(farewell))
+    }
+
+    /// A status with a source was made on this side, by a broken connection.
+    fn explain(&self, status: Status) -> Status {
+        if std::error::Error::source(&status).is_some() {
+            self.unreachable(&grpc::cause(&status))
+        } else {
+            status
+        }
+    }
+
+    fn unreachable(&self, cause: &str) -> Status {
+        grpc::refer(Status::unavailable(format!("cannot reach {}: {cause}", self.name)), SUCCESSOR)
+    }
+}
