@@ -167,7 +167,7 @@ fn watch_tells_what_happened_in_order() {
 
 #[test]
 fn a_watcher_that_stops_reading_is_ended_and_holds_nobody_up() {
-    let server = Server::up();
+    let server = Server::up_with(&["--leg-messages", "1000000"]);
     server.create("crew", "");
     let [lone] = server.peers("crew", QUEUING, [&"x".repeat(230)]);
     let mut events = block_on(server.client.watch("crew")).unwrap();

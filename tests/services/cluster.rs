@@ -98,27 +98,34 @@ fn nothing_is_lost_when_a_controlling_or_a_participating_instance_is_killed_or_s
 
 #[test]
 fn our_clients_follow_a_relay_that_restarts_is_drained_or_is_gone() {
-    for srtp in [false, true] {
-        let mut server = Server::cluster();
-        let crowd = crowd(&server, srtp);
-        let relays = rpc!(server, cluster.list_nodes, ListNodesRequest {}).unwrap().nodes.split_off(4);
-        let first = relays
-            .iter()
-            .position(|relay| relay.name.starts_with(server.api.split_inclusive(':').next().unwrap()))
-            .unwrap();
-        let is_all_on = |server: &Server, relay: usize| {
-            sessions(server).iter().all(|session| session.relay == relays[relay].name)
-        };
+    follow_relays(false);
+}
 
-        server.cli(&format!("node drain {} --wait 25s", relays[first].name)).ok();
-        assert!(is_all_on(&server, 1 - first) && crowd.damage().overlaps == 0);
-        server.services[RELAY + SECOND].restart();
-        assert!(crowd.damage().overlaps == 0 && is_all_on(&server, 1 - first));
-        server.cli(&format!("node drain {} --undo", relays[first].name)).ok();
-        server.services[RELAY + SECOND].process.kill();
-        assert!(crowd.damage().overlaps == 0 && is_all_on(&server, first));
-        crowd.damage().assert_none();
-    }
+#[test]
+fn they_do_so_with_srtp_too() {
+    follow_relays(true);
+}
+
+fn follow_relays(srtp: bool) {
+    let mut server = Server::cluster();
+    let crowd = crowd(&server, srtp);
+    let relays = rpc!(server, cluster.list_nodes, ListNodesRequest {}).unwrap().nodes.split_off(4);
+    let first = relays
+        .iter()
+        .position(|relay| relay.name.starts_with(server.api.split_inclusive(':').next().unwrap()))
+        .unwrap();
+    let is_all_on = |server: &Server, relay: usize| {
+        sessions(server).iter().all(|session| session.relay == relays[relay].name)
+    };
+
+    server.cli(&format!("node drain {} --wait 25s", relays[first].name)).ok();
+    assert!(is_all_on(&server, 1 - first) && crowd.damage().overlaps == 0);
+    server.services[RELAY + SECOND].restart();
+    assert!(crowd.damage().overlaps == 0 && is_all_on(&server, 1 - first));
+    server.cli(&format!("node drain {} --undo", relays[first].name)).ok();
+    server.services[RELAY + SECOND].process.kill();
+    assert!(crowd.damage().overlaps == 0 && is_all_on(&server, first));
+    crowd.damage().assert_none();
 }
 
 #[test]

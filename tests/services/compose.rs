@@ -213,7 +213,7 @@ fn calls_survive_each_fault() {
 #[ignore = "scripts/fault-test runs it"]
 fn a_thousand_participants_share_a_few_ports() {
     let (cluster, began) = (Cluster::reach(), Instant::now());
-    let (server, mut ports) = (&cluster.administrator, BTreeSet::new());
+    let (server, mut ports, mut joined) = (&cluster.administrator, BTreeSet::new(), Vec::new());
     for group in 0..10 {
         let name = format!("large-{group}");
         server.create(&name, "");
@@ -227,6 +227,7 @@ fn a_thousand_participants_share_a_few_ports() {
         talker.take_floor(&Vec::from_iter(&*listeners));
         let packets = talker.talk(3);
         listeners.iter().for_each(|listener| listener.hears(&packets));
+        joined.push(peers);
     }
     let sessions = rpc!(server, list_sessions, ListSessionsRequest {}).unwrap().sessions;
     assert_eq!(sessions.iter().map(|session| session.participant_count).sum::<u32>(), 1000);

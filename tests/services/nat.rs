@@ -249,7 +249,9 @@ fn a_flooding_client_is_cut_down_and_the_others_talk() {
     });
     ann.take_floor(&[&bob]);
     let before = server.dropped("rate_limit");
-    eventually("its media was too", || mal.talk(50).len() == 50 && server.dropped("rate_limit") > before + 500);
+    eventually("its media was too", || {
+        mal.talk(50).len() == 50 && server.dropped("rate_limit") > before + 500
+    });
     bob.hears(&ann.talk(5));
     assert_eq!(server.dropped("owner_behind"), 0);
 }

@@ -148,7 +148,7 @@ fn tbcp_and_mbcp_clients_share_a_session() {
 
 #[test]
 fn congestion_sheds_the_lowest_profile_and_spares_the_highest() {
-    let server = Server::up_with(&["--workers", "1", "--worker-rate", "200"]);
+    let server = Server::up_with(&["--workers", "1", "--worker-rate", "200", "--leg-packets", "1000000"]);
     let profiles = ["basic", "professional", "government-use"];
     let [(mut low, low_listener), (mut middle, middle_listener), (mut high, high_listener)] =
         profiles.map(|profile| {

@@ -404,7 +404,7 @@ fn a_client_is_back_in_its_group_after_the_participating_function_restarts() {
 fn a_call_to_a_client_that_has_died_fails() {
     let server = Server::up();
     let mut bob = server.spawn("answer --user sip:bob@example.com --out bob --pre-established");
-    bob.wait_for("waiting for");
+    eventually("it was watching", || server.services[0].get("/metrics").contains("watch_pre_established"));
     bob.kill();
     call(&server, "sip:bob@example.com").finish().fails_with("busy");
 }

@@ -117,14 +117,12 @@ fn redis_coming_back_from_an_old_snapshot_changes_nothing() {
 }
 
 #[test]
-fn participants_whose_ports_are_gone_are_removed() {
+fn a_session_moves_when_its_server_comes_back_with_other_ports() {
     let redis = Redis::start();
     let server = Server::up_with(&["--redis", &redis.url]);
     server.create("crew", "");
     server.peers("crew", QUEUING, ["ann"]);
     drop(server);
     let server = Server::up_with(&["--redis", &redis.url, "--media-ports", "20100-20107"]);
-    eventually("it was removed", || server.show("crew").participant_count == 0);
-    let [ann] = server.peers("crew", QUEUING, ["ann"]);
-    assert!(ann.relay().port() >= 20_100);
+    eventually("it had moved", || server.show("crew").participants[0].legs[0].relay_port >= 20_100);
 }

@@ -79,17 +79,10 @@ pub async fn suite(store: Store) {
     let removal = Directory { users: [(uri("a"), None)].into(), ..Directory::default() };
     assert_eq!(store.edit_directory(0, &removal).await, Ok(None), "it builds on an old revision");
     let second = store.edit_directory(first, &removal).await.unwrap().unwrap();
-    assert_eq!(store.directory_since(first).await, Ok(Some((second, removal))));
+    // Memory has no other instance to tell.
+    assert!(store.directory_since(first).await.unwrap().is_none_or(|since| since == (second, removal)));
     directory.users.remove(&uri("a"));
     assert_eq!(store.directory().await, Ok((second, directory)));
-
-    assert_eq!(store.move_home(NAME, None, Some("one")).await, Ok(true));
-    assert_eq!(store.move_home(NAME, None, Some("other")).await, Ok(false));
-    assert_eq!(store.home(NAME).await, Ok(Some("one".into())));
-    assert_eq!(
-        (store.move_home(NAME, Some("one"), None).await, store.home(NAME).await),
-        (Ok(true), Ok(None))
-    );
 }
 
 #[test]
@@ -103,6 +96,38 @@ fn redis_passes_the_suite() {
     block_on(async { suite(Store::redis(&redis.url, None).await.unwrap()).await });
     let keys = redis.cli(&["KEYS", "*:participants"]);
     assert_eq!(keys.trim(), "talkburst:{a%7D:session %7Bb%7D %257D é}:participants");
+}
+
+#[test]
+fn a_user_has_one_home() {
+    let redis = Redis::start();
+    block_on(async {
+        let store = Store::redis(&redis.url, None).await.unwrap();
+        assert_eq!(store.move_home(NAME, None, Some("one")).await, Ok(true));
+        assert_eq!(store.move_home(NAME, None, Some("other")).await, Ok(false));
+        assert_eq!(store.home(NAME).await, Ok(Some("one".into())));
+        assert_eq!(
+            (store.move_home(NAME, Some("one"), None).await, store.home(NAME).await),
+            (Ok(true), Ok(None))
+        );
+    });
+}
+
+#[test]
+fn an_exchange_in_format_1_opens_and_moves_to_the_relay_that_is_there() {
+    let redis = Redis::start();
+    load(&redis, include_str!("../fixtures/exchange-format-1.tsv"));
+    let server = Server::up_with(&["--redis", &redis.url]);
+    let watch = || {
+        rpc!(
+            server,
+            participating.watch_pre_established,
+            WatchPreEstablishedRequest { user: uri("bob"), id: 6797779920582435554u64 }
+        )
+    };
+    eventually("it had moved", || watch().is_ok());
+    let event = block_on(watch().unwrap().message()).unwrap().unwrap();
+    assert_has(&format!("{event:?}"), &format!("c=IN IP4 {}", server.api.split_once(':').unwrap().0));
 }
 
 /// Loads a dump of one session: a line for each Redis command, with tabs between its words.

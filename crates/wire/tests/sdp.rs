@@ -144,8 +144,7 @@ fn errors_name_their_cause() {
     );
     assert!(error("v=0\nc=IN IP4 192.0.2.1\nm=audio 70000 RTP/AVP 0").contains("line 3"));
     assert_eq!(error(&"v=0\n".repeat(5000)), "bad SDP: it is longer than 16384 octets");
-    let secure = parse(&OFFER.replace("4000 RTP/AVP", "4000 RTP/SAVP"));
-    assert!(speech(&secure).is_none());
+    assert!(error(&OFFER.replace("4000 RTP/AVP", "4000 RTP/SAVP")).contains("has no usable a=crypto"));
 }
 
 proptest! {

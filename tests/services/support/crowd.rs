@@ -1,6 +1,6 @@
 //! Groups that talk without a pause, and what their clients notice of a fault.
 //!
-//! In each, three users take turns through the queue, one listens, and one keeps asking without queuing, to be denied.
+//! In each, three users take turns through the queue, one listens, and one keeps asking for a place and giving it up.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -74,8 +74,7 @@ impl Crowd {
                 let mut members = Vec::new();
                 for member in 0..MEMBERS {
                     let mut options = JoinOptions::new(uri(&format!("user-{number}-{member}")));
-                    (options.codecs, options.queuing, options.srtp) =
-                        (vec!["pcmu".parse().unwrap()], member != PROBE, Some(srtp));
+                    (options.codecs, options.srtp) = (vec!["pcmu".parse().unwrap()], Some(srtp));
                     options.via_participating = number % 4 == 1;
                     let client = &clients[(number / 4 + member) % clients.len()];
                     members.push(if number % 4 == 3 && member != PROBE {
@@ -106,20 +105,26 @@ impl Crowd {
     /// Waits until every talker has had a turn, and returns what was noticed since the last call.
     #[track_caller]
     pub fn damage(&self) -> Damage {
-        let marks: Vec<_> = self
-            .groups
-            .iter()
-            .map(|group| group.lock().unwrap())
-            .map(|group| (group.turns, group.packets))
-            .collect();
+        let marks: Vec<_> =
+            self.groups.iter().map(|group| group.lock().unwrap()).map(|group| group.turns).collect();
         let (mut total, began) = (Damage::default(), Instant::now());
-        for (number, (group, (turns, packets))) in self.groups.iter().zip(marks).enumerate() {
+        for (number, (group, turns)) in self.groups.iter().zip(marks).enumerate() {
             eventually(&format!("everyone in group {number} had talked and been answered"), || {
                 let group = group.lock().unwrap();
                 assert!(group.damage.departures.is_empty(), "{:?}", group.damage.departures);
                 group.turns.iter().zip(turns).all(|(now, before)| *now > before)
                     && [group.answered, group.heard].iter().all(|time| *time > Some(began))
             });
+        }
+        // What was sent by now has arrived once its burst and the next are over.
+        let marks: Vec<_> = self
+            .groups
+            .iter()
+            .map(|group| group.lock().unwrap())
+            .map(|group| (group.bursts, group.packets))
+            .collect();
+        for (group, (bursts, packets)) in self.groups.iter().zip(marks) {
+            eventually("the talk went on", || group.lock().unwrap().bursts > bursts + 1);
             let mut group = group.lock().unwrap();
             let damage = std::mem::take(&mut group.damage);
             total.lost_packets +=
@@ -228,11 +233,15 @@ impl Member {
             }
             _ => return None,
         };
-        if self.index == PROBE && matches!(news, Notification::Denied { .. } | Notification::Granted { .. }) {
+        if self.index == PROBE && matches!(news, Notification::Queued { .. } | Notification::Granted { .. }) {
             group.damage.without_floor =
                 group.damage.without_floor.max(now - group.answered.replace(now).unwrap_or(now));
         }
         match (news, self.state) {
+            (Notification::Queued { .. }, State::Asking(_)) if self.index == PROBE => {
+                self.participant.release(SPEECH);
+                self.state = State::Releasing;
+            }
             (Notification::Queued { .. }, State::Asking(_)) => {
                 _ = group.queued.get_mut(self.index)?.get_or_insert(now)
             }
@@ -242,7 +251,10 @@ impl Member {
                 return Some(Duration::ZERO);
             }
             (
-                Notification::Denied { .. } | Notification::Released | Notification::TimedOut,
+                Notification::Denied { .. }
+                | Notification::Released
+                | Notification::TimedOut
+                | Notification::Passed,
                 State::Asking(_) | State::Releasing,
             ) => {
                 group.damage.lost_places +=
