@@ -240,3 +240,11 @@ fn an_owner_that_wakes_up_after_a_takeover_changes_nothing() {
     assert_eq!(world.server.awakenings, 1);
     world.skip().run(100).expect("bob> RTP, >ann RTP, >cy RTP");
 }
+
+#[test]
+fn a_last_packet_that_went_to_a_former_relay_is_not_awaited() {
+    let mut world = World::with(timers(""), QUEUING, "ann bob");
+    world.press("ann").speak("ann").press("bob").run(110);
+    world.server.restart_relay(world.now);
+    world.run(0).skip().let_go("ann").expect("ann> Release, >bob Granted, >ann Taken");
+}

@@ -161,6 +161,14 @@ impl Server {
         self.drive(now, |_, _| ());
     }
 
+    /// Replaces the relay by an empty one, which the owner rebuilds.
+    pub fn restart_relay(&mut self, now: Time) {
+        let ports = u32::from(self.first_port)..u32::from(self.first_port) + 8;
+        self.switch = Switch::new(RELAY_IP, ports.clone(), ports);
+        self.notices.clear();
+        self.batches = [(now, self.session.rebuild())].into();
+    }
+
     fn run_batch(&mut self, call: u64, commands: Vec<Command>, now: Time) {
         let (batch, link) = (
             Batch { session: self.session.record().id, epoch: self.epoch, call, commands },

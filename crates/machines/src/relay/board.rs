@@ -211,6 +211,9 @@ impl Board {
                     // A burst can start without a Request that the relay has seen, as from the queue.
                     let on_air = call.is_on_air();
                     call.work_gate(floor, command, now, wire);
+                    if opens {
+                        call.resume(floor);
+                    }
                     call.shed = false;
                     if self.load.refuses(call.profile(), on_air) {
                         call.start_shedding(wire);

@@ -38,6 +38,8 @@ struct Open {
     buffer: Option<Box<Buffer>>,
     shut: bool,
     vital: bool,
+    /// The burst began in another relay, or before a restart.
+    resumed: bool,
 }
 
 /// The packets that have passed: bit `n` of `bits` stands for `highest - n`.
@@ -119,6 +121,7 @@ impl Gate {
                     buffer: hold.then(|| Box::new(Buffer::new())),
                     shut: false,
                     vital,
+                    resumed: false,
                 });
             }
             (GateCommand::Close, _) => self.close(now),
@@ -139,6 +142,11 @@ impl Gate {
             (GateCommand::SuspendT1, Some(open)) => open.silence_at = None,
             (_, None) => {}
         }
+    }
+
+    /// What its talker has sent so far went elsewhere, unless this gate has heard it.
+    pub(super) fn resume(&mut self) {
+        self.open.iter_mut().for_each(|open| open.resumed |= !open.heard);
     }
 
     fn close(&mut self, now: Time) {
@@ -210,9 +218,12 @@ impl Gate {
 }
 
 impl Open {
-    /// The last packet is the one named or any later one, modulo 2^16 (6.4.4.4.2).
+    /// The last packet is the one named or any later one, modulo 2^16 (6.4.4.4.2). It would be awaited in vain
+    /// for T1 if the whole burst has gone elsewhere.
     fn check_last(&mut self, edge: impl FnOnce(Edge)) {
-        let passed = self.last.zip(self.seen).is_some_and(|(last, seen)| seen.highest.since(last) >= 0);
+        let passed = self
+            .last
+            .is_some_and(|last| self.seen.map_or(self.resumed, |seen| seen.highest.since(last) >= 0));
         if passed && !std::mem::replace(&mut self.last_reported, true) {
             edge(Edge::LastMedia(self.burst));
         }

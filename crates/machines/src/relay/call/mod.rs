@@ -219,6 +219,10 @@ impl Call {
         }
     }
 
+    pub(super) fn resume(&mut self, id: FloorId) {
+        self.floor(id).into_iter().for_each(|floor| floor.gate.resume());
+    }
+
     pub(super) fn send(
         &mut self,
         id: FloorId,
