@@ -129,6 +129,19 @@ fn follow_relays(srtp: bool) {
 }
 
 #[test]
+fn a_session_can_move_back_to_a_relay_that_was_frozen_with_it() {
+    let mut server = Server::cluster();
+    let crowd = Crowd::gather(&server, std::slice::from_ref(&server.client), 1, true);
+    let (first, second) = server.holder(RELAY, "talkburst_relay_sessions");
+    server.services[first].process.signal(Signal::SIGSTOP);
+    assert_eq!(crowd.damage().overlaps, 0);
+    server.services[first].process.signal(Signal::SIGCONT);
+    server.wait_for_nodes();
+    server.services[second].process.kill();
+    assert_eq!(crowd.damage().overlaps, 0);
+}
+
+#[test]
 fn a_moved_participant_is_sent_its_new_answer_and_keeps_its_place() {
     let mut server = Server::cluster();
     let mut peers = crate::recovery::talker_and_queue(&server);

@@ -248,3 +248,25 @@ fn a_last_packet_that_went_to_a_former_relay_is_not_awaited() {
     world.server.restart_relay(world.now);
     world.run(0).skip().let_go("ann").expect("ann> Release, >bob Granted, >ann Taken");
 }
+
+#[test]
+fn a_grant_or_a_release_that_was_never_stored_is_found_in_the_relay() {
+    let mut world = World::with(timers(""), QUEUING, "ann bob cy");
+    let talker =
+        |world: &World| world.server.session.floors().next().unwrap().1.talker.map(|talker| talker.0.0);
+    let idle = world.server.session.floor_states();
+    world.press("ann").speak("ann").run(100);
+    world.server.take_over_from(idle, world.now);
+    assert_eq!(talker(&world), Some(1));
+
+    let queued = world.press("bob").press("cy").run(100).server.session.floor_states();
+    world.let_go("ann").speak("bob").run(100);
+    world.server.take_over_from(queued, world.now);
+    world.run(100).skip().run(100).expect("bob> RTP, >ann RTP, >cy RTP");
+
+    let last = world.let_go("bob").run(100).server.session.floor_states();
+    assert_eq!(talker(&world), Some(3));
+    world.let_go("cy").run(100);
+    world.server.take_over_from(last, world.now);
+    assert_eq!(talker(&world), None);
+}

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
+use talkburst_machines::relay::LatestBurst;
 
 use talkburst_machines::relay::{
     Batch, Command, Control, Edge, Failure, Flow, GateCommand, Leg, Notice, Party, Quality, Recipients,
@@ -273,6 +274,7 @@ impl From<Notice> for pb::notice::Kind {
                 quality: reply.quality.into_iter().map(Into::into).collect(),
                 failure: None,
                 keys: write_keys(&reply.keys),
+                bursts: reply.bursts.into_iter().map(Into::into).collect(),
             }),
             Notice::Done { call, result: Err(failure) } => {
                 Self::Done(pb::Done { call, failure: Some(failure.into()), ..Default::default() })
@@ -305,6 +307,7 @@ impl TryFrom<pb::Notice> for Notice {
                     None => Ok(Reply {
                         ports: done.ports.into_iter().map(narrow).collect::<Result<_, _>>()?,
                         quality: all(done.quality)?,
+                        bursts: all(done.bursts)?,
                         keys: read_keys(&done.keys)?,
                     }),
                 },
@@ -366,6 +369,20 @@ impl From<pb::done::Failure> for Failure {
             Kind::Talking(_) => Self::Talking,
             Kind::Address(problem) => Self::Address(problem),
         }
+    }
+}
+
+impl From<LatestBurst> for pb::LatestBurst {
+    fn from(LatestBurst { floor, burst, talker }: LatestBurst) -> Self {
+        Self { floor: floor.0.into(), burst, talker: talker.map(|talker| talker.0) }
+    }
+}
+
+impl TryFrom<pb::LatestBurst> for LatestBurst {
+    type Error = Status;
+
+    fn try_from(pb::LatestBurst { floor, burst, talker }: pb::LatestBurst) -> Result<Self, Status> {
+        Ok(Self { floor: FloorId(narrow(floor)?), burst, talker: talker.map(ParticipantId) })
     }
 }
 

@@ -106,6 +106,8 @@ impl Owned {
             store.settled().await.map_err(store_status)?;
         }
         let mut planned = self.read(|session| session.plan_move(new.name.clone()));
+        // A relay that was cut off may still have it from an earlier time, with keys that its clients have forgotten.
+        new.send(to, vec![Command::Close]);
         let stored = async {
             planned.assign(&new.call(to, planned.reserve()).await?.ports);
             let snapshot = Snapshot {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::RwLock;
 use talkburst_api::v1;
 use talkburst_machines::controlling::{RECORDER, ReleaseReason, Session, SessionRecord, Settings};
-use talkburst_machines::relay::Notice;
+use talkburst_machines::relay::{LatestBurst, Notice};
 use talkburst_machines::{SessionId, Time};
 use talkburst_service::relay::{Link, Owner};
 use talkburst_service::{Process, Readiness};
@@ -240,7 +240,7 @@ impl Registry {
         let lease = Lease::first(&record);
         let snapshot = Snapshot { record, participants: Vec::new(), floors: BTreeMap::new() };
         if self.shared.store.insert(&lease, &snapshot).await.map_err(store_status)? {
-            return Ok((self.insert(lease, snapshot), true));
+            return Ok((self.insert(lease, snapshot, &[]), true));
         }
         let store = &self.shared.store;
         if let Whereabouts::With(owner) = store.locate(name).await.map_err(store_status)? {
@@ -250,7 +250,7 @@ impl Registry {
         let claimed = store.claim(name, store.node(), Time::now()).await.map_err(store_status)?;
         let (lease, snapshot) =
             claimed.ok_or_else(|| Status::unavailable("the session is being released"))?;
-        Ok((self.insert(lease, snapshot), false))
+        Ok((self.insert(lease, snapshot, &[]), false))
     }
 
     /// Ends a session on request, `only_if` that still holds. If the store cannot be told, the session goes on.
@@ -270,8 +270,11 @@ impl Registry {
         Ok(true)
     }
 
-    pub(crate) fn insert(&self, lease: Lease, snapshot: Snapshot) -> Arc<Owned> {
+    pub(crate) fn insert(&self, lease: Lease, snapshot: Snapshot, bursts: &[LatestBurst]) -> Arc<Owned> {
         let owned = Arc::new(Owned::new(lease, snapshot, self.shared.clone()));
+        if !bursts.is_empty() {
+            owned.drive(|session, now| session.catch_up(bursts, now));
+        }
         let mut sessions = self.sessions.write();
         sessions.by_name.insert(owned.lease.name.clone(), owned.clone());
         sessions.by_id.insert(owned.lease.id, owned.clone());

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::time::Duration;
+use talkburst_machines::relay::Command;
 
 use anyhow::anyhow;
 use futures_util::{StreamExt, stream};
@@ -16,6 +17,8 @@ use crate::registry::Registry;
 /// How many sessions are written at once.
 const CONCURRENCY: usize = 64;
 const PROBED_SESSIONS: usize = 16;
+/// How long a takeover waits for the relay to say how far the floors have come.
+const ASKING_TIME: Duration = Duration::from_millis(300);
 
 impl Keeper for Registry {
     fn holds(&self, name: &str) -> bool {
@@ -32,7 +35,10 @@ impl Keeper for Registry {
         if !self.holds(name)
             && let Some((lease, snapshot)) = self.shared.store.claim(name, from, Time::now()).await?
         {
-            let owned = self.insert(lease, snapshot);
+            let link = self.shared.relays.get(snapshot.record.relay.as_deref());
+            let asking = async { link?.call((lease.id, lease.epoch), vec![Command::Measure]).await };
+            let seen = grpc::within(ASKING_TIME, asking).await.unwrap_or_default();
+            let owned = self.insert(lease, snapshot, &seen.bursts);
             drop(naming);
             // Its former owner may have missed an edit.
             tokio::spawn(async move { owned.apply_directory(None).await });

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
+use talkburst_machines::FloorId;
+use talkburst_machines::controlling::FloorState;
 
 use talkburst_machines::controlling::{Output, Plan, Role, Session, SessionRecord, Settings};
 use talkburst_machines::relay::{
@@ -159,6 +161,20 @@ impl Server {
         self.notices.clear();
         self.batches = [(now, self.session.rebuild())].into();
         self.drive(now, |_, _| ());
+    }
+
+    /// Replaces the owner by one that has only these floors, and asks the relay what has happened since.
+    pub fn take_over_from(&mut self, floors: BTreeMap<FloorId, FloorState>, now: Time) {
+        self.epoch += 1;
+        let bursts = self.call(Command::Measure, now).bursts;
+        self.session = Session::new(
+            self.session.record().clone(),
+            self.session.participants().values().cloned().collect(),
+            floors,
+            now,
+        );
+        self.session.catch_up(&bursts, now);
+        self.batches = [(now, self.session.rebuild())].into();
     }
 
     /// Replaces the relay by an empty one, which the owner rebuilds.

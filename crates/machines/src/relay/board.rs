@@ -206,7 +206,7 @@ impl Board {
                 }
                 Command::Keys(id) => reply.keys = wire.guards.keys(batch.session, id),
                 Command::Remove(id) => call.forget(id, &mut self.ports),
-                Command::Measure => reply.quality = call.quality(),
+                Command::Measure => (reply.quality, reply.bursts) = (call.quality(), call.bursts()),
                 Command::Gate(floor, command @ GateCommand::Open { .. }) => {
                     // A burst can start without a Request that the relay has seen, as from the queue.
                     let on_air = call.is_on_air();

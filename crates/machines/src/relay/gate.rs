@@ -23,6 +23,8 @@ pub(super) struct Gate {
     previous: Option<ParticipantId>,
     /// Counts openings and closings.
     generation: u32,
+    /// The number of the present or the latest burst, or 0.
+    pub(super) latest: u64,
 }
 
 #[derive(Debug)]
@@ -108,6 +110,7 @@ impl Gate {
             }
             (GateCommand::Open { talker, burst, t1, hold, vital }, _) => {
                 self.close(now);
+                self.latest = burst;
                 let silence_at = Some(now + t1);
                 self.open = Some(Open {
                     talker,

@@ -16,8 +16,8 @@ mod trunks;
 pub use exchange::{BridgeCommand, Line, Path, Uplink};
 pub use ports::{LegRates, Socket};
 pub use protocol::{
-    Batch, Command, Control, Edge, Failure, Flow, GateCommand, Keys, Leg, Notice, Party, Protection, Quality,
-    Recipients, Reply, Report,
+    Batch, Command, Control, Edge, Failure, Flow, GateCommand, Keys, LatestBurst, Leg, Notice, Party,
+    Protection, Quality, Recipients, Reply, Report,
 };
 pub use switch::{Counter, LinkId, Switch, Wire};
 

@@ -271,8 +271,21 @@ pub struct Reply {
     pub ports: Vec<u16>,
     /// For [`Command::Measure`]: each leg of which anything is known.
     pub quality: Vec<Quality>,
+    /// For [`Command::Measure`] too: each floor's latest burst.
+    pub bursts: Vec<LatestBurst>,
     /// For [`Command::Keys`], and for a line.
     pub keys: Keys,
+}
+
+/// The latest burst that a gate was opened for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LatestBurst {
+    /// Whose gate.
+    pub floor: FloorId,
+    /// Its number.
+    pub burst: u64,
+    /// Absent if it is over.
+    pub talker: Option<ParticipantId>,
 }
 
 /// How one leg's network path performs.

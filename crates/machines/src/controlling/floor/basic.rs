@@ -1,5 +1,6 @@
 //! Basic Media Burst operation (6.4.5): what one client's messages and media mean in its state.
 
+use super::FloorView;
 use talkburst_wire::mbcp::{
     Deny, DenyReason, Message, Priority, QueuePosition, QueueStatus, Request, RevokeReason,
 };
@@ -88,6 +89,22 @@ impl Floor {
             // Clients send it while they listen too, and leave if it goes unanswered.
             Message::StillAlive => self.send(id, Message::StillAliveAck),
             _ => {}
+        }
+    }
+
+    /// The relay's gate was last opened for the burst of this number, and still is if there is a `talker`.
+    pub(in crate::controlling) fn catch_up(&mut self, number: u64, talker: Option<ParticipantId>) {
+        let is_over = |view: FloorView<'_>| {
+            view.talker.is_some() && (view.burst < number || (view.burst == number && talker.is_none()))
+        };
+        // Each ending grants the head of the queue, as it did then.
+        for _ in 0..=number.saturating_sub(self.view().burst).min(self.view().queue.len() as u64) {
+            if is_over(self.view()) {
+                self.end_burst(BurstEnd::Released);
+            }
+        }
+        if let Some(talker) = talker.filter(|_| self.view().burst < number) {
+            self.request(talker, None, &Request::default(), Grant::Message);
         }
     }
 

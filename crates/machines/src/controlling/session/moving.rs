@@ -1,7 +1,9 @@
 //! Moving a session to another relay. Like a change of membership, it is planned, reserved, stored and committed.
+//! And moving it to another owner.
 
 use super::{Negotiated, ParticipantRecord, RetrievalEnd, Session, SessionRecord};
-use crate::relay::Command;
+use crate::Time;
+use crate::relay::{Command, LatestBurst};
 
 /// A session as it will be in another relay.
 #[derive(Clone, Debug)]
@@ -54,5 +56,17 @@ impl Session {
         self.participants =
             participants.into_iter().map(|participant| (participant.id, participant)).collect();
         self.end_retrieval(RetrievalEnd::Failed("the session has moved to another relay".to_owned()));
+    }
+}
+
+impl Session {
+    /// A grant does not wait for the store, so a former owner may have gone a step further than it has stored. This
+    /// takes that step again, by what the relay has seen. Call it before [`rebuild`](Self::rebuild).
+    pub fn catch_up(&mut self, bursts: &[LatestBurst], now: Time) {
+        for &latest in bursts {
+            self.with_floor(latest.floor, now, |floor| floor.catch_up(latest.burst, latest.talker));
+        }
+        // The relay and the clients have had these.
+        self.take_commands();
     }
 }

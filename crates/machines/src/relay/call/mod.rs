@@ -12,7 +12,9 @@ use super::fanout::Fanout;
 use super::gate::Gate;
 use super::ports::{Claim, LegKey, Ports, Side};
 use super::trunks::Trunks;
-use super::{Edge, Failure, GateCommand, Leg, LinkId, Notice, Party, Protection, Recipients, Report, Wire};
+use super::{
+    Edge, Failure, GateCommand, LatestBurst, Leg, LinkId, Notice, Party, Protection, Recipients, Report, Wire,
+};
 use crate::{FloorId, ParticipantId, QoeProfile, SessionId, Time};
 
 /// Where a session's notices go.
@@ -217,6 +219,12 @@ impl Call {
         if let Some(floor) = self.floor(id) {
             floor.gate.apply(command, now, |edge| owner.report(wire, Report::Edge(id, edge)));
         }
+    }
+
+    pub(super) fn bursts(&self) -> Vec<LatestBurst> {
+        let used = (0..).map(FloorId).zip(&self.floors).filter(|floor| floor.1.gate.latest > 0);
+        used.map(|(floor, side)| LatestBurst { floor, burst: side.gate.latest, talker: side.gate.talker() })
+            .collect()
     }
 
     pub(super) fn resume(&mut self, id: FloorId) {
