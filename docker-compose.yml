@@ -129,15 +129,41 @@ services:
     volumes: ["credentials:/credentials:ro", "recordings:/data"]
     networks: {default: {ipv4_address: 172.30.77.42}}
 
+  console:
+    <<: *service
+    command: >-
+      talkburst-console --console 172.30.77.43:7480 --console-ip ${TALKBURST_HOST:-172.30.77.43}
+      --api 172.30.77.11:7400,172.30.77.12:7400
+    ports: ["${TALKBURST_HOST:-127.0.0.1}:7480:7480", "${TALKBURST_HOST:-127.0.0.1}:7480:7480/udp"]
+    networks: {default: {ipv4_address: 172.30.77.43}}
+
   # The command line as the administrator: `docker compose run --rm cli node list`.
   cli:
     <<: *image
     profiles: [cli]
     entrypoint: [talkburst]
-    environment:
+    environment: &administrator
       TALKBURST_API: 172.30.77.11:7400,172.30.77.12:7400
       TALKBURST_CA: /credentials/ca.pem
       TALKBURST_TOKEN_FILE: /credentials/administrator.token
+    volumes: ["credentials:/credentials:ro"]
+
+  # A load test with two workers: `docker compose --profile load up load-coordinator load-worker`.
+  load-coordinator:
+    <<: *image
+    profiles: [load]
+    command: >-
+      talkburst load run /scenario.toml --workers ${TALKBURST_LOAD_WORKERS:-2} --listen 172.30.77.50:7450
+      --credentials /credentials --html /data/report.html
+    volumes: ["credentials:/credentials:ro", "${TALKBURST_SCENARIO:-./deploy/load.toml}:/scenario.toml:ro", "reports:/data"]
+    networks: {default: {ipv4_address: 172.30.77.50}}
+
+  load-worker:
+    <<: *image
+    profiles: [load]
+    deploy: {replicas: "${TALKBURST_LOAD_WORKERS:-2}"}
+    command: talkburst load worker --coordinator 172.30.77.50:7450 --credentials /credentials
+    environment: *administrator
     volumes: ["credentials:/credentials:ro"]
 
 networks:
@@ -150,3 +176,4 @@ volumes:
   recordings:
   redis:
   redis-password:
+  reports:

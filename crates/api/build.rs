@@ -25,6 +25,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 "talkburst/internal/v1/relay.proto",
                 "talkburst/internal/v1/emcs.proto",
                 "talkburst/internal/v1/instance.proto",
+                "talkburst/internal/v1/load.proto",
             ],
         ),
     ];
@@ -33,7 +34,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         std::fs::write(out.join(format!("{name}.bin")), descriptors.encode_to_vec())?;
         let mut config = tonic_prost_build::Config::new();
         config.enable_type_names().btree_map(["."]);
-        tonic_prost_build::configure().compile_fds_with_config(descriptors, config)?;
+        tonic_prost_build::configure()
+            .codec_path("crate::codec::Codec")
+            .compile_fds_with_config(descriptors, config)?;
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ import yaml
 
 with open(sys.argv[1]) as chart:
     deployments = [item for item in yaml.safe_load_all(chart) if item and item["kind"] == "Deployment"]
-assert len(deployments) == 5
+assert len(deployments) == 6
 for deployment in deployments:
     container = deployment["spec"]["template"]["spec"]["containers"][0]
     flags = [re.sub(r"\$\(\w+_IP\)", "127.0.0.1", flag) for flag in container["args"] if "--otlp" not in flag]

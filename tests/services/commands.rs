@@ -1,4 +1,4 @@
-//! `demo`, `up`, `bench`, configuration and output.
+//! `demo`, `up`, configuration and output.
 
 use std::net::{TcpListener, UdpSocket};
 
@@ -158,14 +158,4 @@ fn listen_ends_with_its_session_or_on_a_signal() {
     assert_eq!(server.show("crew").participant_count, 2);
     server.cli("session release crew").ok();
     assert_has(&released.finish().ok(), "10 packets");
-}
-
-#[test]
-fn the_benchmark_counts_deliveries_at_the_far_end() {
-    let flags = "bench relay --groups 2 --listeners 3 --seconds 1 --rounds 1 --json";
-    let report: Value = serde_json::from_str(&run(binary("talkburst").args(flags.split(' '))).ok()).unwrap();
-    for sender in ["relay", "paced", "flat_out"] {
-        let count = |name: &str| report[sender][name].as_u64().unwrap();
-        assert!(count("delivered") > 0 && count("delivered") + count("lost") == 2 * 3 * 50, "{report}");
-    }
 }

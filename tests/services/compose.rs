@@ -13,7 +13,7 @@ use crate::support::*;
 const PROJECT: &str = "talkburst-fault-test";
 const APIS: [&str; 2] = ["172.30.77.11:7400", "172.30.77.12:7400"];
 const GROUPS: usize = 20;
-const SERVICES: [(&str, u8); 9] = [
+const SERVICES: [(&str, u8); 10] = [
     ("redis", 10),
     ("participating-1", 11),
     ("participating-2", 12),
@@ -23,6 +23,7 @@ const SERVICES: [(&str, u8); 9] = [
     ("controlling-2", 32),
     ("emcs", 41),
     ("recorder", 42),
+    ("console", 43),
 ];
 
 fn docker(words: &str) -> String {
@@ -68,11 +69,8 @@ impl Cluster {
                 Client::with_tls(&format!("{},{}", APIS[first], APIS[1 - first]), &pem, Some(&token)).unwrap()
             })
         });
-        let cluster = Self {
-            administrator: Server::at(&APIS.join(",")).with_token(ca.path(), &token),
-            clients,
-            ca: ca,
-        };
+        let cluster =
+            Self { administrator: Server::at(&APIS.join(",")).with_token(ca.path(), &token), clients, ca };
         cluster.wait_until_whole();
         cluster
     }

@@ -5,12 +5,16 @@
 
 mod api;
 mod audio;
+mod bench;
 mod calls;
 mod cluster;
 mod commands;
 mod compose;
+mod console;
 mod directory;
+mod examples;
 mod floor;
+mod load;
 mod message_floor;
 mod message_limits;
 mod messages;
@@ -36,6 +40,7 @@ mod takeover;
 mod tcp_peers;
 mod voice_cases;
 mod wireshark;
+mod xdp;
 
 /// Whether every server puts its Participating Function in each user's media path.
 const IN_PATH: bool = false;

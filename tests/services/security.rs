@@ -132,7 +132,6 @@ fn each_role_is_refused_what_it_may_not_do() {
         "session leave crew --user sip:bob@example.com",
         "session release open",
         "user list",
-        "group list",
     ] {
         ann.cli(words).fails_with("needs a dispatcher's token");
         assert!(!dispatcher.cli(words).stderr.contains("token"), "{words}");

@@ -6,6 +6,7 @@
 
 mod bridge;
 pub mod check;
+mod codec;
 pub mod dial;
 mod directory;
 mod directory_file;

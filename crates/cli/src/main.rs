@@ -2,6 +2,7 @@
 
 mod alert;
 mod answer;
+#[cfg(target_os = "linux")]
 mod bench;
 mod bridge;
 mod call;
@@ -10,6 +11,7 @@ mod demo;
 mod describe;
 mod directory;
 mod listen;
+mod load;
 mod moderate;
 mod node;
 mod output;
@@ -90,7 +92,13 @@ enum Command {
     /// List the instances of a cluster, and drain a relay
     #[command(subcommand)]
     Node(node::Command),
+    /// Put a server under the load of many clients, from one machine or many
+    #[command(subcommand)]
+    Load(load::Command),
+    /// Print a shell's completions for this command
+    Completions { shell: clap_complete::Shell },
     /// Measure performance on this machine
+    #[cfg(target_os = "linux")]
     #[command(subcommand)]
     Bench(bench::Command),
 }
@@ -121,6 +129,18 @@ fn main() -> ExitCode {
             Command::Recording(command) => recording::run(&client()?, command, output).await,
             Command::Bridge(command) => bridge::run(&client()?, command, output).await,
             Command::Node(command) => node::run(client, command, output).await,
+            Command::Completions { shell } => {
+                let mut text = Vec::new();
+                clap_complete::generate(
+                    shell,
+                    &mut <Arguments as clap::CommandFactory>::command(),
+                    "talkburst",
+                    &mut text,
+                );
+                output::line(String::from_utf8_lossy(&text).trim_end())
+            }
+            Command::Load(command) => load::run(client, command, output).await,
+            #[cfg(target_os = "linux")]
             Command::Bench(command) => bench::run(command, output).await,
         }
     })

@@ -1,6 +1,7 @@
 //! `talkburst up`: the services' libraries in one process, joined over loopback.
 
 use std::net::SocketAddr;
+use talkburst_api::v1;
 
 use anyhow::Context;
 use talkburst_service::{CommonOptions, Process};
@@ -8,11 +9,23 @@ use tokio::net::TcpListener;
 
 pub(crate) const DEFAULT_API: &str = "127.0.0.1:7400";
 
+const DEFAULT_CONSOLE: &str = "127.0.0.1:7480";
+/// The group that a server with nothing configured starts with.
+const FIRST_GROUP: &str = "Lobby";
+
 #[derive(clap::Args)]
 pub(crate) struct Options {
     /// Where /metrics, /healthz and /readyz are served
     #[arg(long, env = "TALKBURST_HTTP", value_name = "ADDR", default_value = "127.0.0.1:7401")]
     http: String,
+    /// Where the web console is served. Voice takes the UDP port of the same number [default: 127.0.0.1:7480, or a free port]
+    #[arg(long, env = "TALKBURST_CONSOLE", value_name = "ADDR")]
+    console: Option<String>,
+    /// Serve no web console
+    #[arg(long, env = "TALKBURST_NO_CONSOLE", value_parser = clap::builder::FalseyValueParser::new())]
+    no_console: bool,
+    #[command(flatten)]
+    web: talkburst_console::Options,
     #[command(flatten)]
     services: Services,
     #[command(flatten)]
@@ -47,8 +60,10 @@ pub(crate) async fn run(api: &str, options: Options) -> anyhow::Result<()> {
         started = start(&process, api, &options.services, extras) => started?,
         () = &mut stop => return process.run_until(async {}).await,
     }
+    let console =
+        if options.no_console { None } else { Some(start_console(&process, api_address, &options).await?) };
     process.serve_http(http);
-    crate::output::line(&welcome(api_address, http_address, &options))?;
+    crate::output::line(&welcome(api_address, http_address, console, &options))?;
     process.run_until(stop).await
 }
 
@@ -107,11 +122,43 @@ pub(crate) async fn start(
     Ok(())
 }
 
-fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
+/// Returns its URL.
+async fn start_console(process: &Process, api: SocketAddr, options: &Options) -> anyhow::Result<String> {
+    let Options { common, services, web, .. } = options;
+    let listener =
+        match common.listen("--console", options.console.as_deref().unwrap_or(DEFAULT_CONSOLE)).await {
+            Err(_) if options.console.is_none() => common.listen("--console", "127.0.0.1:0").await?,
+            listener => listener?,
+        };
+    let connect = talkburst_console::connect_as_service(
+        &api.to_string().replace("0.0.0.0", "127.0.0.1").replace("[::]", "[::1]"),
+        process,
+    )?;
+    if services.store.redis.is_none()
+        && services.controlling.directory.is_none()
+        && common.credentials.is_none()
+    {
+        let group = v1::Group { name: FIRST_GROUP.to_owned(), open: true, ..Default::default() };
+        let request = v1::EditDirectoryRequest { put_groups: vec![group], ..Default::default() };
+        connect(None)?.call(request, |api, m| async move { api.directory().edit_directory(m).await }).await?;
+    }
+    talkburst_console::start(web, common.credentials.as_deref(), connect, listener, process).await
+}
+
+fn welcome(api: SocketAddr, http: SocketAddr, console: Option<String>, options: &Options) -> String {
     let (media_ip, media_ports) =
         (options.services.relay.advertised_ip(), &options.services.relay.media_ports);
     let store =
         if options.services.store.redis.is_some() { "Redis" } else { "memory; they end with this process" };
+    let (line, hint) = console
+        .map(|url| {
+            (
+                format!("  Console      {url}\n"),
+                format!("Open {url} in two browser tabs, and hold the space bar in one.\n"),
+            )
+        })
+        .unzip();
+    let (line, lead) = (line.unwrap_or_default(), hint.map_or("Try".to_owned(), |hint| hint + "Or try"));
     let recordings = options.recorder.recordings.display();
     let mut export = if api.to_string() == DEFAULT_API {
         String::new()
@@ -125,13 +172,13 @@ fn welcome(api: SocketAddr, http: SocketAddr, options: &Options) -> String {
     }
     format!(
         "Talkburst is up.
-  API       {api}
+{line}  API       {api}
   Metrics   http://{http}/metrics
   Media     {media_ip}, UDP ports {media_ports}
   Sessions  in {store}
   PoC Box   {recordings}
 
-Try this in another terminal:
+{lead} this in another terminal:
 {export}  talkburst session create crew
   talkburst listen crew --user sip:bob@example.com --out heard &
   talkburst talk crew --user sip:ann@example.com --nick Ann FILE.wav

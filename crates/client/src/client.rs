@@ -82,6 +82,11 @@ impl Client {
         })
     }
 
+    /// What its calls go over, with its token, for a client that is not generated.
+    pub fn transport(&self) -> Transport {
+        self.channel.clone()
+    }
+
     /// The generated client of the `Sessions` service, without retries.
     pub fn sessions(&self) -> SessionsClient<Transport> {
         SessionsClient::new(self.channel.clone()).max_decoding_message_size(talkburst_api::MAX_REPLY_SIZE)

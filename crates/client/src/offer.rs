@@ -25,6 +25,9 @@ pub struct JoinOptions {
     pub codecs: Vec<Codec>,
     /// Its streams besides speech, unless it follows.
     pub streams: Vec<(StreamId, Codec, Binding)>,
+    /// Although it does not follow, take the second stream of sound while the session has one, in one of its `codecs`.
+    /// Stored media plays there.
+    pub follow_audio: bool,
     /// How much speech to put in a packet, from 20 ms, the default, to 400 ms.
     pub packet_time: Option<Duration>,
     /// Receive no media (7.4).
@@ -101,6 +104,7 @@ impl JoinOptions {
             privacy: false,
             codecs: Vec::new(),
             streams: Vec::new(),
+            follow_audio: false,
             packet_time: None,
             on_hold: false,
             max_priority: Priority::Normal,
@@ -182,6 +186,9 @@ impl JoinOptions {
                 || streams.contains(&id))
             .then(|| (Recorder::codecs(id), Binding::OwnFloor)),
             _ if id == StreamId::SPEECH => Some((self.codecs.clone(), Binding::OwnFloor)),
+            None if self.follow_audio && id == StreamId::AUDIO && streams.contains(&id) => {
+                Some((self.codecs.clone(), Binding::OwnFloor))
+            }
             stream => stream.map(|(_, codec, binding)| (vec![codec.clone()], *binding)),
         }?;
         let mut stream = Stream::new(id.kind(), address, formats(codecs));

@@ -70,8 +70,10 @@ impl Directory {
             .collect()
     }
 
-    pub(crate) fn groups_after(&self, name: &str, count: usize) -> Vec<v1::Group> {
-        after(&self.entries.read().groups, name)
+    pub(crate) fn groups_after(&self, name: &str, count: usize, user: Option<&str>) -> Vec<v1::Group> {
+        let entries = self.entries.read();
+        after(&entries.groups, name)
+            .filter(|(_, group)| user.is_none_or(|user| group.rights(user, None).is_some()))
             .take(count)
             .map(|(name, group)| v1::Group::from_entry(name, group, false))
             .collect()

@@ -1,6 +1,8 @@
 //! Those who watch a session. A slow one is ended, and never holds up the floor.
 
 use std::collections::{HashMap, VecDeque};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_stream::{Stream, StreamExt};
 
 use parking_lot::Mutex;
 use talkburst_api::to_timestamp;
@@ -23,7 +25,9 @@ const EVERYONE: u32 = 0;
 /// How many ended sessions are remembered.
 const MAX_ENDINGS: usize = 1024;
 
-type Watcher = mpsc::Sender<Result<SessionEvent, Status>>;
+/// Boxed, since a channel makes room for 32 at a time, and each client has one.
+type Item = Result<Box<SessionEvent>, Status>;
+type Watcher = mpsc::Sender<Item>;
 
 /// By participant, so that an event costs nothing for the clients that it does not concern.
 #[derive(Default)]
@@ -34,7 +38,7 @@ impl Watchers {
         &mut self,
         session: &Session,
         participant: u32,
-    ) -> Result<mpsc::Receiver<Result<SessionEvent, Status>>, Status> {
+    ) -> Result<impl Stream<Item = Result<SessionEvent, Status>> + use<>, Status> {
         if session.is_releasing() {
             return Err(no_such_session(&session.record().name));
         }
@@ -58,7 +62,7 @@ impl Watchers {
         let (watcher, events) = mpsc::channel(BACKLOG + 1);
         deliver(&watcher, &Kind::Snapshot(snapshot), Time::now());
         watchers.push(watcher);
-        Ok(events)
+        Ok(ReceiverStream::new(events).map(|event| event.map(|event| *event)))
     }
 
     pub(crate) fn publish(&mut self, event: Option<Kind>, now: Time) {
@@ -114,7 +118,9 @@ fn deliver(watcher: &Watcher, event: &Kind, now: Time) -> bool {
         );
         return false;
     }
-    watcher.try_send(Ok(SessionEvent { time: Some(to_timestamp(now)), kind: Some(event.clone()) })).is_ok()
+    watcher
+        .try_send(Ok(SessionEvent { time: Some(to_timestamp(now)), kind: Some(event.clone()) }.into()))
+        .is_ok()
 }
 
 /// Why the latest sessions ended, for a caller whose call was declined before it could start to watch.

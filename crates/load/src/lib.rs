@@ -1,8 +1,17 @@
-//! Benchmarks. They drive real binaries through the public API, and count deliveries at the far end.
+//! The load generator and the benchmarks. They drive real binaries through the public API, and count deliveries at the far end.
 
 #![forbid(unsafe_code)]
 
-pub mod relay;
+#[cfg(target_os = "linux")]
+pub mod bench;
+mod client;
+pub mod coordinator;
+mod group;
+mod html;
+pub mod report;
+pub mod scenario;
+mod tally;
+pub mod worker;
 
 use std::net::{Ipv4Addr, UdpSocket};
 
@@ -17,4 +26,15 @@ pub fn free_ports(count: u16) -> anyhow::Result<String> {
     };
     let first = { candidates }.find(is_free).context("there are no free UDP ports on loopback")?;
     Ok(format!("{first}-{}", first + count - 1))
+}
+
+/// Each simulated client takes a socket.
+fn allow_many_files() {
+    #[cfg(unix)]
+    {
+        use nix::sys::resource::{Resource, getrlimit, setrlimit};
+        // If this fails, the joins that find no socket say so.
+        _ = getrlimit(Resource::RLIMIT_NOFILE)
+            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+    }
 }

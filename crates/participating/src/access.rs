@@ -148,7 +148,7 @@ fn is_alert(address: &str) -> bool {
 }
 
 rules! {
-    DescribeServerRequest | GetGroupRequest | StopRetrievalRequest | ListRecordingsRequest | FetchRecordingRequest => |_, _| User;
+    DescribeServerRequest | GetGroupRequest | ListGroupsRequest | StopRetrievalRequest | ListRecordingsRequest | FetchRecordingRequest => |_, _| User;
     CreateSessionRequest => |request, _| {
         let settings = request.settings.clone().unwrap_or_default();
         let is_call = matches!(settings.r#type(), v1::SessionType::OneToOne | v1::SessionType::Adhoc);
@@ -171,7 +171,7 @@ rules! {
         inviter => as_itself(inviter, own, User, Administrator),
     };
     ListSessionsRequest | GetSessionRequest | ReleaseSessionRequest | RevokeFloorRequest | RemoveStreamRequest | TransferRoleRequest
-        | ListUsersRequest | ListGroupsRequest | ListNodesRequest => |_, _| Dispatcher;
+        | ListUsersRequest | ListNodesRequest => |_, _| Dispatcher;
     ReplayRecordingRequest => |request, own| as_itself(&request.user, own, Dispatcher, Administrator);
     // A bridge has this service send wherever its caller says.
     EditDirectoryRequest | DeleteRecordingRequest | OpenBridgeRequest | CompleteBridgeRequest | CloseBridgeRequest

@@ -1,4 +1,4 @@
-//! A worker's sockets, and the two ways of moving packets through them.
+//! A worker's sockets, and the ways of moving packets through them.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -8,16 +8,24 @@ use std::os::fd::AsFd;
 
 use anyhow::Context;
 use mio::net::UdpSocket;
-use mio::{Interest, Registry, Token};
+
 use talkburst_machines::relay::{MAX_DATAGRAM, Socket};
 
 use crate::IoPath;
+use crate::outbox::{Parcel, Sink};
+use crate::waiting::Waiter;
+#[cfg(target_os = "linux")]
+use crate::xdp::Xdp;
 
 /// The most messages in one `sendmmsg`.
 #[cfg(target_os = "linux")]
 const SEND_BATCH: usize = 256;
 /// What each socket asks the kernel for. `net.core.rmem_max` and `wmem_max` may cap it.
 const SOCKET_BUFFER: usize = 4 << 20;
+
+/// The longest datagram that no IPv4 path need fragment (RFC 791).
+#[cfg(target_os = "linux")]
+const UNFRAGMENTED: u32 = 576 - 28;
 
 /// One received datagram.
 #[derive(Clone)]
@@ -33,10 +41,12 @@ impl Slot {
         Self { buffer: [0; _], length: 0, from: SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0) };
 }
 
-/// What became of the copies of one datagram.
+/// What became of some copies.
 #[derive(Default)]
 pub(crate) struct Outcome {
     pub(crate) sent: u64,
+    /// Those of them that went by AF_XDP.
+    pub(crate) by_xdp: u64,
     pub(crate) failed: u64,
     /// One failed because the send buffer is full, and not because of where it was going.
     pub(crate) full: bool,
@@ -58,25 +68,40 @@ pub(crate) struct Sockets {
     sockets: Vec<UdpSocket>,
     #[cfg(target_os = "linux")]
     batched: Option<crate::sys::Headers>,
+    /// For each socket of IPv4, whether it forbids fragments at present.
+    #[cfg(target_os = "linux")]
+    unfragmented: Vec<bool>,
+    /// With the address of the first socket.
+    #[cfg(target_os = "linux")]
+    xdp: Option<(Xdp, SocketAddr)>,
+    /// Since it was last taken.
+    pub(crate) outcome: Outcome,
 }
 
 impl Sockets {
     /// Registers each socket under its index.
-    pub(crate) fn bind(
-        ip: IpAddr,
-        ports: Range<u32>,
-        #[cfg_attr(not(target_os = "linux"), allow(unused_variables))] path: IoPath,
-        registry: &Registry,
-    ) -> anyhow::Result<Self> {
+    pub(crate) fn bind(ip: IpAddr, ports: Range<u32>, path: IoPath, waiter: &Waiter) -> anyhow::Result<Self> {
         let bind = |(index, port): (usize, u32)| {
             let address = SocketAddr::new(ip, port as u16);
-            open(address, Token(index), registry)
+            open(address, index, waiter)
                 .with_context(|| format!("cannot bind UDP {address} (--media-ip, --media-ports)"))
         };
+        #[cfg(not(target_os = "linux"))]
+        if path == IoPath::Xdp {
+            tracing::warn!("sending by sockets, not by AF_XDP: it needs Linux");
+        }
         Ok(Self {
-            sockets: ports.enumerate().map(bind).collect::<Result<_, _>>()?,
+            sockets: ports.clone().enumerate().map(bind).collect::<Result<_, _>>()?,
             #[cfg(target_os = "linux")]
-            batched: (path == IoPath::Batched).then(|| crate::sys::Headers::new(SEND_BATCH)),
+            batched: (path != IoPath::Portable).then(|| crate::sys::Headers::new(SEND_BATCH)),
+            #[cfg(target_os = "linux")]
+            unfragmented: vec![false; if ip.is_ipv4() { ports.len() } else { 0 }],
+            #[cfg(target_os = "linux")]
+            xdp: (path == IoPath::Xdp)
+                .then(|| open_xdp(ip))
+                .flatten()
+                .map(|xdp| (xdp, SocketAddr::new(ip, ports.start as u16))),
+            outcome: Outcome::default(),
         })
     }
 
@@ -100,29 +125,81 @@ impl Sockets {
         slots.len()
     }
 
-    /// It never blocks.
-    pub(crate) fn send<'a>(
-        &mut self,
-        socket: Socket,
-        datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
-    ) -> Outcome {
-        let socket = &self.sockets[usize::from(socket.0)];
+    /// Whether frames wait for a busy device. It tries them again.
+    pub(crate) fn is_stalled(&mut self) -> bool {
         #[cfg(target_os = "linux")]
-        if let Some(headers) = &mut self.batched {
-            return headers.send(socket.as_fd(), datagrams);
+        if let Some((xdp, _)) = &mut self.xdp {
+            return !xdp.flush();
         }
-        let mut outcome = Outcome::default();
-        datagrams.for_each(|(address, datagram)| outcome.add(socket.send_to(datagram, address).map(|_| 1)));
-        outcome
+        false
+    }
+
+    fn send_by_sockets(&mut self, copies: &[Parcel], octets: &[u8]) {
+        for run in copies.chunk_by(|one, other| one.socket == other.socket) {
+            let index = usize::from(run[0].socket.0);
+            let (socket, datagrams) =
+                (&self.sockets[index], run.iter().map(|copy| (copy.to, copy.datagram(octets))));
+            #[cfg(target_os = "linux")]
+            if let Some(headers) = &mut self.batched {
+                let are_small = run.iter().all(|copy| copy.octets.end - copy.octets.start <= UNFRAGMENTED);
+                if self
+                    .unfragmented
+                    .get_mut(index)
+                    .is_some_and(|forbids| std::mem::replace(forbids, are_small) != are_small)
+                {
+                    drop(crate::sys::forbid_fragments(socket.as_fd(), are_small));
+                }
+                headers.send(socket.as_fd(), datagrams, &mut self.outcome);
+                continue;
+            }
+            datagrams.for_each(|(address, datagram)| {
+                self.outcome.add(socket.send_to(datagram, address).map(|_| 1))
+            });
+        }
     }
 }
 
-fn open(address: SocketAddr, token: Token, registry: &Registry) -> io::Result<UdpSocket> {
+/// It never blocks.
+impl Sink for Sockets {
+    fn send(&mut self, copies: &[Parcel], octets: &[u8]) {
+        #[cfg(target_os = "linux")]
+        if let Some((mut xdp, first)) = self.xdp.take() {
+            xdp.catch_up();
+            // Those from `left` on are for the sockets. Each way is emptied before the other is used, to keep the order.
+            let mut left = 0;
+            for (index, copy) in copies.iter().enumerate() {
+                let Some(macs) = xdp.find(copy.to.ip(), copy.octets.len()) else {
+                    xdp.flush();
+                    continue;
+                };
+                self.send_by_sockets(&copies[left..index], octets);
+                left = index + 1;
+                let from = SocketAddr::new(first.ip(), first.port() + copy.socket.0);
+                let is_queued = xdp.push(&macs, (from, copy.to), copy.datagram(octets));
+                self.outcome.by_xdp += u64::from(is_queued);
+                self.outcome.add(if is_queued { Ok(1) } else { Err(ErrorKind::WouldBlock.into()) });
+            }
+            xdp.flush();
+            self.xdp = Some((xdp, first));
+            return self.send_by_sockets(&copies[left..], octets);
+        }
+        self.send_by_sockets(copies, octets);
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn open_xdp(ip: IpAddr) -> Option<Xdp> {
+    let bound =
+        Xdp::bind(ip).inspect_err(|error| tracing::warn!("sending by sockets, not by AF_XDP: {error:#}"));
+    bound.ok().inspect(|(_, place)| tracing::info!("sending by AF_XDP on {place}")).map(|bound| bound.0)
+}
+
+fn open(address: SocketAddr, index: usize, waiter: &Waiter) -> io::Result<UdpSocket> {
     let mut socket = UdpSocket::bind(address)?;
     let options = socket2::SockRef::from(&socket);
     // Linux caps an excessive size, but others refuse it; their default then serves.
     let _ = options.set_recv_buffer_size(SOCKET_BUFFER);
     let _ = options.set_send_buffer_size(SOCKET_BUFFER);
-    registry.register(&mut socket, token, Interest::READABLE)?;
+    waiter.register(&mut socket, index)?;
     Ok(socket)
 }

@@ -7,10 +7,14 @@ mod io;
 mod link;
 mod metrics;
 mod options;
+mod outbox;
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 mod sys;
+mod waiting;
 mod worker;
+#[cfg(target_os = "linux")]
+mod xdp;
 
 use anyhow::Context;
 use talkburst_api::internal::relay_server::{RelayServer, SERVICE_NAME};

@@ -38,6 +38,7 @@ const REASONS: [(Dropped, &str); 13] = [
 pub(crate) struct Counters {
     pub(crate) received: AtomicU64,
     pub(crate) sent: AtomicU64,
+    pub(crate) by_xdp: AtomicU64,
     pub(crate) sessions: AtomicU64,
     pub(crate) legs: AtomicU64,
     dropped: [AtomicU64; REASONS.len()],
@@ -55,7 +56,7 @@ pub(crate) fn publish(meter: &Meter, workers: Arc<[Arc<Counters>]>) {
     let total = move |pick: &dyn Fn(&Counters) -> &AtomicU64| -> u64 {
         workers.iter().map(|worker| pick(worker).load(Relaxed)).sum()
     };
-    let [received, sent, dropped, sessions] = std::array::repeat(total);
+    let [received, sent, by_xdp, dropped, sessions] = std::array::repeat(total);
     meter
         .u64_observable_counter("talkburst.relay.packets.received")
         .with_description("Datagrams received")
@@ -65,6 +66,11 @@ pub(crate) fn publish(meter: &Meter, workers: Arc<[Arc<Counters>]>) {
         .u64_observable_counter("talkburst.relay.packets.sent")
         .with_description("Datagrams sent")
         .with_callback(move |metric| metric.observe(sent(&|worker| &worker.sent), &[]))
+        .build();
+    meter
+        .u64_observable_counter("talkburst.relay.packets.by_xdp")
+        .with_description("Those of the datagrams sent that went by AF_XDP")
+        .with_callback(move |metric| metric.observe(by_xdp(&|worker| &worker.by_xdp), &[]))
         .build();
     meter
         .u64_observable_counter("talkburst.relay.packets.dropped")

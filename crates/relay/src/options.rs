@@ -39,6 +39,9 @@ pub struct Options {
     /// How packets are sent and received
     #[arg(long, env = "TALKBURST_IO", value_name = "PATH", value_enum, default_value_t)]
     pub io: IoPath,
+    /// How many milliseconds a busy worker lets media gather, to wake less often. Floor messages never wait
+    #[arg(long, env = "TALKBURST_GATHER_MS", value_name = "N", default_value = "4", value_parser = clap::value_parser!(u8).range(..=20))]
+    pub gather_ms: u8,
 }
 
 /// The system calls that move packets.
@@ -49,6 +52,8 @@ pub enum IoPath {
     Batched,
     /// One system call for each packet
     Portable,
+    /// Send by AF_XDP, past the firewall and NAT of this host; where that cannot work, as batched
+    Xdp,
 }
 
 /// Whole pairs of ports: RTP on the even one, RTCP and floor messages on the next.

@@ -1,13 +1,15 @@
 //! One forwarding thread. For each packet it takes no lock, allocates nothing and logs nothing.
 
-use std::io::{self, ErrorKind};
+use crate::outbox::Outbox;
+use crate::waiting::{WAKER, Waiter};
+use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mio::{Events, Poll, Token, Waker};
+use mio::Waker;
 use rustc_hash::FxHashMap;
 use talkburst_api::internal as pb;
 use talkburst_machines::relay::{
@@ -21,7 +23,8 @@ use crate::Options;
 use crate::io::{Outcome, Slot, Sockets};
 use crate::metrics::{Counters, Dropped};
 
-const WAKER: Token = Token(usize::MAX);
+/// How soon frames that a busy device has not taken are tried again.
+const STALL_RETRY: Duration = Duration::from_millis(1);
 /// How many inputs may wait for a worker. Beyond that the owner's stream is not read.
 const INPUT_QUEUE: usize = 1024;
 /// The most datagrams in one `recvmmsg`.
@@ -47,7 +50,7 @@ pub(crate) struct Link {
 #[derive(Clone)]
 pub(crate) struct Handle {
     inputs: mpsc::Sender<Input>,
-    waker: Arc<Waker>,
+    wakers: Arc<[Waker]>,
 }
 
 impl Handle {
@@ -59,15 +62,17 @@ impl Handle {
 
     pub(crate) fn wake(&self) {
         // It fails only once the worker has ended.
-        let _ = self.waker.wake();
+        self.wakers.iter().for_each(|waker| drop(waker.wake()));
     }
 }
 
 pub(crate) struct Worker {
-    poll: Poll,
-    /// Closing it would take back a wake-up that has not been seen yet.
-    _waker: Arc<Waker>,
-    events: Events,
+    waiter: Waiter,
+    gather: Duration,
+    /// When media was last read, and whether that came so thick that the next is left to gather.
+    media: (Time, bool),
+    /// Closing them would take back a wake-up that has not been seen yet.
+    _wakers: Arc<[Waker]>,
     inputs: mpsc::Receiver<Input>,
     taken: Vec<Input>,
     /// Sockets that may hold datagrams. Readiness is edge-triggered, so one stays here until it is drained.
@@ -79,18 +84,17 @@ pub(crate) struct Worker {
 
 struct Outside {
     sockets: Sockets,
+    outbox: Outbox,
     links: FxHashMap<LinkId, Link>,
     counters: Arc<Counters>,
-    /// A send buffer was full in this turn.
-    overrun: bool,
 }
 
 impl Worker {
     pub(crate) fn bind(options: &Options, ports: Range<u32>) -> anyhow::Result<(Self, Handle)> {
-        let poll = Poll::new()?;
-        let sockets = Sockets::bind(options.media_ip, ports.clone(), options.io, poll.registry())?;
+        let waiter = Waiter::new(ports.len(), options.gather_ms > 0)?;
+        let sockets = Sockets::bind(options.media_ip, ports.clone(), options.io, &waiter)?;
         let (sender, inputs) = mpsc::channel(INPUT_QUEUE);
-        let handle = Handle { inputs: sender, waker: Arc::new(Waker::new(poll.registry(), WAKER)?) };
+        let handle = Handle { inputs: sender, wakers: waiter.wakers()?.into() };
         let mut switch = Switch::new(options.media_ip, ports.clone(), options.media_ports.0.clone());
         options.worker_rate.into_iter().for_each(|rate| switch.limit_rate(rate.get()));
         let audio = options.leg_packets.get();
@@ -100,9 +104,11 @@ impl Worker {
             video: audio.saturating_mul(20),
         });
         let worker = Self {
-            poll,
-            _waker: handle.waker.clone(),
-            events: Events::with_capacity(ports.len() + 1),
+            waiter,
+            gather: Duration::from_millis(options.gather_ms.into()),
+            media: Default::default(),
+            _wakers: handle.wakers.clone(),
+
             inputs,
             taken: Vec::with_capacity(INPUT_QUEUE),
             ready: Vec::with_capacity(2 * ports.len()),
@@ -112,7 +118,7 @@ impl Worker {
                 sockets,
                 links: FxHashMap::default(),
                 counters: Arc::default(),
-                overrun: false,
+                outbox: Outbox::new(),
             },
         };
         Ok((worker, handle))
@@ -132,23 +138,29 @@ impl Worker {
 
     /// Waits for work and does it. Returns whether it was woken by a [`Handle`].
     fn turn(&mut self, now: &mut Time) -> io::Result<bool> {
-        let timeout = match self.ready.is_empty() {
-            true => self.switch.deadline().map(|deadline| deadline.since(*now)),
-            false => Some(Duration::ZERO),
-        };
-        match self.poll.poll(&mut self.events, timeout) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(false),
-            result => result?,
-        }
-        *now = Time::now();
+        let is_busy = !self.ready.is_empty() || !self.outside.outbox.is_empty();
+        let gathers = self.media.1 && !is_busy;
+        let waits = [
+            self.switch.deadline().map(|deadline| deadline.since(*now)),
+            is_busy.then_some(Duration::ZERO),
+            gathers.then_some(self.gather),
+            self.outside.sockets.is_stalled().then_some(STALL_RETRY),
+        ];
         let (mut woken, carried) = (false, self.ready.len());
-        for event in &self.events {
-            let socket = Socket(event.token().0 as u16);
-            if event.token() == WAKER {
+        for token in self.waiter.wait(waits.into_iter().flatten().min(), gathers)? {
+            let socket = Socket(token.0 as u16);
+            if token == WAKER {
                 woken = true;
             } else if !self.ready[..carried].contains(&socket) {
                 self.ready.push(socket);
             }
+        }
+        *now = Time::now();
+        let has_media = self.ready.iter().any(|socket| socket.0 % 2 == 0);
+        if has_media {
+            self.media = (*now, gathers || now.since(self.media.0) < self.gather / 4);
+        } else if now.since(self.media.0) >= self.gather {
+            self.media.1 = false;
         }
 
         // Inputs are taken before the sockets are read and applied after, so that a Release, which went to the
@@ -157,17 +169,14 @@ impl Worker {
             self.taken.extend(std::iter::from_fn(|| self.inputs.try_recv().ok()).take(INPUT_QUEUE));
         }
         let Self { ready, slots, switch, outside, .. } = self;
-        let traffic =
-            |counters: &Counters| [&counters.received, &counters.sent].map(|count| count.load(Relaxed));
-        let before = traffic(&outside.counters);
+        let before = (outside.counters.received.load(Relaxed), outside.outbox.pushed);
         ready.retain(|&socket| (0..BATCHES_PER_TURN).all(|_| forward(socket, slots, switch, outside, *now)));
+        let (received, pushed) =
+            (outside.counters.received.load(Relaxed) - before.0, outside.outbox.pushed - before.1);
+        // Gathering one packet saves nothing.
+        self.media.1 &= !(gathers && has_media && received < 2 && !woken);
         // A backlog of packets that go nowhere is a stranger's flood, which shedding calls would not relieve.
-        let [received, sent] = traffic(&outside.counters);
-        if std::mem::take(&mut outside.overrun)
-            || (!ready.is_empty() && sent - before[1] >= received - before[0])
-        {
-            switch.note_overrun();
-        }
+        let is_behind = !ready.is_empty() && pushed >= received;
         for input in self.taken.drain(..) {
             match input {
                 Input::LinkUp(id, link) => drop(outside.links.insert(id, link)),
@@ -179,6 +188,9 @@ impl Worker {
             }
         }
         switch.handle_timeout(*now, outside);
+        if outside.flush() || is_behind {
+            switch.note_overrun();
+        }
         outside.counters.sessions.store(switch.sessions() as u64, Relaxed);
         outside.counters.legs.store(switch.legs() as u64, Relaxed);
         Ok(woken)
@@ -205,18 +217,31 @@ fn forward(
     count == slots.len()
 }
 
+impl Outside {
+    /// Sends what is due, and returns whether the worker or the kernel could not keep up.
+    fn flush(&mut self) -> bool {
+        self.outbox.flush(&mut self.sockets);
+        let Outcome { sent, by_xdp, failed, full } = std::mem::take(&mut self.sockets.outcome);
+        self.counters.sent.fetch_add(sent, Relaxed);
+        self.counters.by_xdp.fetch_add(by_xdp, Relaxed);
+        if failed > 0 {
+            self.counters.discard(Dropped::SendFailed, failed);
+        }
+        std::mem::take(&mut self.outbox.overflowed) | full
+    }
+}
+
 impl Wire for Outside {
     fn send(&mut self, socket: Socket, datagram: &[u8], to: impl Iterator<Item = SocketAddr>) {
         self.send_each(socket, to.map(|to| (to, datagram)));
     }
 
     fn send_each<'a>(&mut self, socket: Socket, datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>) {
-        let Outcome { sent, failed, full } = self.sockets.send(socket, datagrams);
-        self.overrun |= full;
-        self.counters.sent.fetch_add(sent, Relaxed);
-        if failed > 0 {
-            self.counters.discard(Dropped::SendFailed, failed);
-        }
+        self.outbox.push(socket, datagrams, &mut self.sockets);
+    }
+
+    fn serve(&mut self, session: SessionId) {
+        self.outbox.serve(session);
     }
 
     fn notify(&mut self, link: LinkId, session: SessionId, notice: Notice) {

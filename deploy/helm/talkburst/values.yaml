@@ -32,6 +32,14 @@ api:
   port: 7400
   annotations: {}
 
+# A load test: two Jobs, which start with each `helm upgrade` that gives a scenario, as with --set-file.
+load:
+  scenario: ""
+  workers: 2
+  # A Secret whose key `token` is an administrator's.
+  tokenSecret: ""
+  resources: {requests: {cpu: "1", memory: 512Mi}, limits: {memory: 4Gi}}
+
 networkPolicy:
   enabled: true
   # The namespace that may read /metrics.
@@ -60,6 +68,11 @@ services:
     replicas: 1
     # The cameras and content servers that may be contacted, with commas between.
     allow: ""
+    resources: {requests: {cpu: 100m, memory: 64Mi}, limits: {memory: 1Gi}}
+    autoscaling: {enabled: false, maxReplicas: 4, cpuPercent: 60}
+  # Browsers reach it at any of its nodes' addresses, over TCP and UDP. So a node runs one instance at most.
+  console:
+    replicas: 1
     resources: {requests: {cpu: 100m, memory: 64Mi}, limits: {memory: 1Gi}}
     autoscaling: {enabled: false, maxReplicas: 4, cpuPercent: 60}
   # There is always one, since it serves the files on its own volume.

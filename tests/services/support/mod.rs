@@ -1,6 +1,7 @@
 mod audience;
 mod content;
 mod crowd;
+mod near;
 mod peer;
 mod process;
 mod server;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 pub use audience::*;
 pub use content::*;
 pub use crowd::*;
+pub use near::*;
 pub use peer::*;
 pub use process::*;
 pub use server::*;

@@ -33,7 +33,7 @@ pub struct Peer {
 }
 
 pub fn socket() -> UdpSocket {
-    socket_at(Ipv4Addr::LOCALHOST)
+    socket_at(super::client_ip())
 }
 
 fn socket_at(ip: Ipv4Addr) -> UdpSocket {
@@ -64,7 +64,7 @@ impl Server {
 
 impl Peer {
     pub fn new(user: &str, parameters: &str) -> Self {
-        Self::at(user, parameters, Ipv4Addr::LOCALHOST)
+        Self::at(user, parameters, super::client_ip())
     }
 
     pub fn at(user: &str, parameters: &str, ip: Ipv4Addr) -> Self {

@@ -143,14 +143,49 @@ impl Server {
     }
 
     pub fn up_with(flags: &[&str]) -> Self {
+        if super::near().is_some() {
+            return Self::near(super::near_address(false), flags);
+        }
         let ip = own_ip();
         let (api, media_ip) = (free_address(ip), ip.to_string());
         let default = if flags.contains(&"--media-ip") { &[][..] } else { &["--media-ip", &media_ip] };
         let folder = TempDir::new().unwrap();
         let recordings = folder.path().join("recordings");
-        let own = ["up", "--api", &api, "--recordings", recordings.to_str().unwrap()];
+        let console = if flags.contains(&"--console") { "--log=info" } else { "--no-console" };
+        let own = ["up", console, "--api", &api, "--recordings", recordings.to_str().unwrap()];
         let service = Service::start("talkburst", ip, &[&own, default, flags, in_path()].concat());
         Self::ready(api, vec![service], None, folder)
+    }
+
+    /// `talkburst up` in the near namespace.
+    pub fn near(ip: IpAddr, flags: &[&str]) -> Self {
+        let [api, http] = [7400, 7401].map(|port| std::net::SocketAddr::new(ip, port).to_string());
+        let (mut command, folder) = (super::near_talkburst(), TempDir::new().unwrap());
+        command
+            .args([
+                "up",
+                "--no-console",
+                "--insecure",
+                "--api",
+                &api,
+                "--http",
+                &http,
+                "--media-ip",
+                &ip.to_string(),
+            ])
+            .args(flags)
+            .args(in_path())
+            .args(["--io", &super::near().unwrap().1])
+            .current_dir(&folder);
+        let server = Self::ready(
+            api,
+            vec![Service { process: Running::start(&mut command), command, http }],
+            None,
+            folder,
+        );
+        let log = server.services[0].process.printed();
+        assert!(!log.contains("not by AF_XDP"), "{log}");
+        server
     }
 
     /// The three binaries as separate processes, with Redis.

@@ -44,10 +44,11 @@ impl Directory for Api {
     }
 
     async fn list_groups(&self, request: Request<v1::ListGroupsRequest>) -> Reply<v1::ListGroupsResponse> {
+        let user = talkburst_service::grpc::confinement(&request);
         let v1::ListGroupsRequest { page_size, page_token } = request.into_inner();
         let (groups, next_page_token) = page(
             page_size,
-            |count| self.0.shared.directory.groups_after(&page_token, count),
+            |count| self.0.shared.directory.groups_after(&page_token, count, user.as_deref()),
             |group| &group.name,
         );
         Ok(Response::new(v1::ListGroupsResponse { groups, next_page_token }))

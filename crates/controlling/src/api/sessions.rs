@@ -131,11 +131,10 @@ impl Sessions for Api {
             })
         });
         Ok(Response::new(match watched {
-            Ok(events) if user.is_some() => self
-                .0
-                .process
-                .until_stop(ReceiverStream::new(events).map(|event| event.map(view::for_a_user))),
-            Ok(events) => self.0.process.until_stop(ReceiverStream::new(events)),
+            Ok(events) if user.is_some() => {
+                self.0.process.until_stop(events.map(|event| event.map(view::for_a_user)))
+            }
+            Ok(events) => self.0.process.until_stop(events),
             Err(status) => {
                 // Only its last owner knows why a session has ended.
                 let status = if status.code() == Code::NotFound && self.0.named(&name).is_none() {

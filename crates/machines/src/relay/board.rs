@@ -67,6 +67,7 @@ impl Board {
         wire: &mut impl Wire,
     ) {
         let (key, is_allowed) = self.ports.admit(socket, from, now).unzip();
+        key.into_iter().for_each(|key| wire.serve(key.session));
         if is_allowed == Some(false) {
             return wire.count(Counter::Flood);
         }
@@ -153,6 +154,7 @@ impl Board {
         wire: &mut Guarded<'_, impl Wire>,
     ) -> Result<Reply, Failure> {
         let owner = Owner { link, session: batch.session };
+        wire.serve(batch.session);
         let is_exchange = self.exchanges.iter().any(|exchange| exchange.owner.session == batch.session);
         if is_exchange || matches!(batch.commands.first(), Some(Command::Bridge(_))) {
             return self.run_bridge((owner, batch.epoch), batch.commands, now, wire);
@@ -262,6 +264,7 @@ impl Board {
                 self.close(session);
             } else {
                 let before = call.forwarded.0;
+                wire.serve(session);
                 call.handle_timeout(now, wire);
                 self.load.add(call.forwarded.0 - before, now);
                 reschedule(&mut self.schedule, call);

@@ -48,6 +48,9 @@ pub trait Wire {
         datagrams.for_each(|(to, datagram)| self.send(socket, datagram, std::iter::once(to)));
     }
 
+    /// Says whose the datagrams are that are sent from now on. Only those of one session need keep their order.
+    fn serve(&mut self, _session: SessionId) {}
+
     /// Tells a session's owner something.
     fn notify(&mut self, link: LinkId, session: SessionId, notice: Notice);
 

@@ -78,7 +78,7 @@ fn forwards_without_allocating(ip: &str, io: IoPath) {
     }
     let counters = worker.counters();
     let allocations = allocation_counter::measure(|| {
-        while counters.received.load(Relaxed) < 21 {
+        while counters.received.load(Relaxed) < 21 || !worker.outside.outbox.is_empty() {
             worker.turn(&mut now).unwrap();
         }
     });

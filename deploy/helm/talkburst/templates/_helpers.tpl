@@ -17,7 +17,7 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 
 {{/* Each service's gRPC port. Its probes and metrics are on the next. */}}
 {{- define "talkburst.port" -}}
-{{ get (dict "participating" 7400 "controlling" 7410 "relay" 7420 "recorder" 7430 "emcs" 7440) . }}
+{{ get (dict "participating" 7400 "controlling" 7410 "relay" 7420 "recorder" 7430 "emcs" 7440 "console" 7480) . }}
 {{- end }}
 
 {{- define "talkburst.confinement" -}}

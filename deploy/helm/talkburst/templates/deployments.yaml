@@ -62,6 +62,10 @@ spec:
             - --recorder={{ $name }}-recorder:7430
             - --tcp-relay=$(POD_IP):{{ $own.tcpPort }}
             - --advertise-tcp-relay=$(NODE_IP):{{ $own.tcpPort }}
+            {{- else if eq $kind "console" }}
+            - --console=$(POD_IP):{{ $port }}
+            - --console-ip=$(NODE_IP)
+            - --api={{ $name }}:{{ $.Values.api.port }}
             {{- else }}
             - --listen=$(POD_IP):{{ $port }}
             {{- end }}
@@ -100,7 +104,12 @@ spec:
                 secretKeyRef: {name: {{ $.Values.redis.existingSecret | default (printf "%s-redis" $name) | quote }}, key: url}
             {{- end }}
           ports:
+            {{- if eq $kind "console" }}
+            - {name: https, containerPort: {{ $port }}, hostPort: {{ $port }}}
+            - {name: voice, containerPort: {{ $port }}, hostPort: {{ $port }}, protocol: UDP}
+            {{- else }}
             - {name: grpc, containerPort: {{ $port }}}
+            {{- end }}
             - {name: http, containerPort: {{ add1 $port }}}
             {{- with $own.tcpPort }}
             - {name: msrp-rtsp, containerPort: {{ . }}, hostPort: {{ . }}}

@@ -15,7 +15,7 @@ spec:
   policyTypes: [Ingress]
   ingress:
     - ports: [{port: {{ $port }}}]
-      {{- if ne $kind "participating" }}
+      {{- if not (has $kind (list "participating" "console")) }}
       from:
         - podSelector:
             matchLabels:
@@ -29,7 +29,7 @@ spec:
     {{- if $own.tcpPort }}
     - ports: [{port: {{ $own.tcpPort }}}]
     {{- else }}
-    # Media, from the relays and from cameras.
+    # Media, from the relays, cameras and browsers.
     - ports: [{protocol: UDP, port: 1024, endPort: 65535}]
     {{- end }}
 {{- end }}

@@ -91,6 +91,10 @@ impl<W: Wire> Wire for Guarded<'_, W> {
         room.flush(socket, datagram, self.wire);
     }
 
+    fn serve(&mut self, session: SessionId) {
+        self.wire.serve(session);
+    }
+
     fn notify(&mut self, link: LinkId, session: SessionId, notice: Notice) {
         self.wire.notify(link, session, notice);
     }

@@ -1,4 +1,4 @@
-//! `recvmmsg` and `sendmmsg`. This is the project's only unsafe code.
+//! `recvmmsg` and `sendmmsg`.
 
 use std::io;
 use std::mem::{size_of, zeroed};
@@ -65,8 +65,8 @@ impl Headers {
         &mut self,
         socket: BorrowedFd<'_>,
         mut datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
-    ) -> Outcome {
-        let mut outcome = Outcome::default();
+        outcome: &mut Outcome,
+    ) {
         loop {
             let mut count = 0;
             let parts = self.headers.iter_mut().zip(&mut self.addresses).zip(&mut self.vectors);
@@ -88,10 +88,20 @@ impl Headers {
                 outcome.add(done);
             }
             if count < self.headers.len() {
-                return outcome;
+                return;
             }
         }
     }
+}
+
+/// With Don't Fragment, IPv4 needs no identification, which is a keyed hash and a shared counter for each datagram.
+pub(crate) fn forbid_fragments(socket: BorrowedFd<'_>, forbid: bool) -> io::Result<()> {
+    super::set_option(
+        socket,
+        libc::IPPROTO_IP,
+        libc::IP_MTU_DISCOVER,
+        &if forbid { libc::IP_PMTUDISC_DO } else { libc::IP_PMTUDISC_WANT },
+    )
 }
 
 fn point(header: &mut mmsghdr, address: &mut Address, address_size: usize, vector: *mut iovec) {

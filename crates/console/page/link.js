@@ -1,0 +1,143 @@
+// The socket to the console: signing in, calls to the API, and news. It reconnects by itself.
+
+import { draw } from "./dom.js";
+
+/** @typedef {{user: string, nick: string, role: string, isFixed: boolean}} Identity */
+
+export const link = {
+  /** @type {"connecting" | "open" | "signing-in"} */
+  state: "connecting",
+  problem: "",
+  token: sessionStorage.getItem("token") ?? "",
+};
+
+/** @type {WebSocket | undefined} */
+let socket;
+let lastId = 0;
+let retry = 0;
+/** @type {Map<number, {item: (item: any) => void, done: (error?: Error) => void}>} */
+const calls = new Map();
+/** @type {Map<string, ((news: any) => unknown)[]>} */
+const listeners = new Map();
+
+/** Besides the console's news, there is "closed". @param {string} type @param {(news: any) => unknown} listener */
+export function on(type, listener) {
+  listeners.set(type, [...(listeners.get(type) ?? []), listener]);
+}
+
+/** @param {any} news */
+function announce(news) {
+  listeners.get(news.type)?.forEach((listener) => listener(news));
+  draw();
+}
+
+/** @param {object} request */
+export function send(request) {
+  if (link.state === "open") socket?.send(JSON.stringify(request));
+}
+
+function drop() {
+  if (socket) Object.assign(socket, { onclose: null, onmessage: null }).close();
+  link.state = link.state === "open" ? "connecting" : link.state;
+  [...calls.values()].forEach((call) => call.done(new Error("the console cannot be reached")));
+  clearTimeout(retry);
+  announce({ type: "closed" });
+}
+
+export function connect() {
+  drop();
+  const own = (socket = new WebSocket(`${location.origin.replace("http", "ws")}/socket`));
+  own.onopen = () => own.send(JSON.stringify({ token: link.token || null }));
+  own.onmessage = (event) => announce(JSON.parse(event.data));
+  own.onclose = () => {
+    drop();
+    if (link.state !== "signing-in") retry = setTimeout(connect, 500 + 1000 * Math.random());
+  };
+}
+
+/** With "", it signs out. @param {string} token */
+export function signIn(token) {
+  sessionStorage.setItem("token", (link.token = token));
+  link.state = "connecting";
+  connect();
+}
+
+on("welcome", () => Object.assign(link, { state: "open", problem: "" }));
+on("refused", (news) =>
+  Object.assign(
+    link,
+    news.needsToken ? { state: "signing-in", problem: link.token && news.error } : { problem: news.error },
+  ),
+);
+on("item", (news) => calls.get(news.id)?.item(news.item));
+on("done", (news) => {
+  calls.get(news.id)?.done(news.error && Object.assign(new Error(news.error), { code: news.code }));
+  if (news.code === "Unauthenticated") connect();
+});
+
+/**
+ * Calls a method that streams.
+ * @param {string} method @param {object} body @param {(item: any) => void} item
+ * @returns {{finished: Promise<void>, cancel: () => void}}
+ */
+export function stream(method, body, item) {
+  const id = ++lastId;
+  /** @type {Promise<void>} */
+  const finished = new Promise((resolve, reject) => {
+    if (link.state !== "open") return reject(new Error("the console cannot be reached"));
+    calls.set(id, {
+      item,
+      done: (error) => {
+        calls.delete(id);
+        (error ? reject : resolve)(/** @type {any} */ (error));
+      },
+    });
+    send({ type: "call", id, method, body });
+  });
+  return {
+    finished,
+    cancel: () => {
+      send({ type: "cancel", id });
+      calls.get(id)?.done();
+    },
+  };
+}
+
+/** @param {string} method @param {object} [body] @returns {Promise<any>} */
+export async function call(method, body = {}) {
+  let reply;
+  await stream(method, body, (item) => (reply = item)).finished;
+  return reply;
+}
+
+/** The most items of a list that the page fetches. */
+export const MAX_LISTED = 5000;
+
+/** @param {string} method @param {string} key @param {object} [body] @returns {Promise<any[]>} */
+export async function list(method, key, body = {}) {
+  const all = [];
+  let pageToken = "";
+  do {
+    const page = await call(method, { ...body, pageSize: 1000, pageToken });
+    all.push(...page[key]);
+    pageToken = page.nextPageToken;
+  } while (pageToken && all.length < MAX_LISTED);
+  return all;
+}
+
+/** Who this tab is. The token is read only to know what to show; the server checks it. @returns {Identity} */
+export function identity() {
+  let claims = { sub: "", role: "administrator" };
+  try {
+    const text = atob(link.token.split(".")[1].replaceAll("-", "+").replaceAll("_", "/"));
+    claims = JSON.parse(new TextDecoder().decode(Uint8Array.from(text, (letter) => letter.charCodeAt(0))));
+  } catch {
+    // Without a token, every caller is an administrator.
+  }
+  const isFixed = claims.sub.includes(":");
+  const nick = sessionStorage.getItem("nick") ?? (isFixed ? "" : `Guest ${guest}`);
+  return { user: isFixed ? claims.sub : `sip:guest-${guest}@console.invalid`, nick, role: claims.role, isFixed };
+}
+
+// Not stored, since a duplicated tab would share it and replace the first.
+const guest = String(1000 + Math.floor(9000 * Math.random()));
