@@ -1,7 +1,7 @@
 // The dispatcher's view: live groups, and one of them in detail.
 
 import { button, draw, h, matches, search, short, submit, table, word } from "./dom.js";
-import { call, list, stream } from "./link.js";
+import { call, identity, list, stream } from "./link.js";
 import { act, radio, select } from "./radio.js";
 import { moderation } from "./talk.js";
 
@@ -155,6 +155,26 @@ function storedMedia(retrieval) {
   );
 }
 
+/** In a group it takes the role, which an administrator can give itself. @param {string} name @param {boolean} on */
+async function moderate(name, on) {
+  const { user, role } = identity();
+  const group =
+    on &&
+    (await call("Directory/GetGroup", { name }).catch((error) =>
+      error.code === "NotFound" ? undefined : Promise.reject(error),
+    ));
+  const member =
+    group && (group.members.find((/** @type {any} */ member) => member.user === user) ?? { user, roles: [] });
+  if (member && !member.roles.includes("ROLE_MODERATOR")) {
+    if (role !== "administrator") throw new Error(`an administrator must first make you a moderator of ${name}`);
+    if (!confirm(`Add ${user} to ${name} as a moderator?`)) return;
+    await call("Directory/EditDirectory", {
+      editGroups: [{ name, putMembers: [{ ...member, roles: [...member.roles, "ROLE_MODERATOR"] }] }],
+    });
+  }
+  act(name, { type: "moderate", on });
+}
+
 /** @param {any} session */
 function detail({ name, id, floors: [floor], participants, moderator, retrieval }) {
   const own = radio.groups.get(name);
@@ -170,7 +190,8 @@ function detail({ name, id, floors: [floor], participants, moderator, retrieval 
       h("h1.grow", null, name),
       radio.selected !== name && button(own ? "Talk here" : "Join", () => select(name)),
       own?.codec &&
-        button("Moderate", () => act(name, { type: "moderate", on: !own.isModerating }), {
+        button("Moderate", () => moderate(name, !own.isModerating), {
+          disabled: moderator && !own.isModerating,
           "aria-pressed": Boolean(own.isModerating),
         }),
       button(

@@ -25,7 +25,8 @@ export function h(name, properties, ...children) {
   for (const [key, value] of Object.entries(properties ?? {})) {
     if (key.startsWith("on")) own[key] = value;
     else if (key.startsWith("aria-") && value !== undefined) element.setAttribute(key, String(value));
-    else if (value || value === 0) element.setAttribute(key, value === true ? "" : value);
+    else if (value || value === 0 || (tag === "option" && value === ""))
+      element.setAttribute(key, value === true ? "" : value);
   }
   handlers.set(Object.assign(element, own), own);
   for (const child of children.flat())

@@ -45,7 +45,10 @@ export function keyWords(group) {
   /** @type {Record<string, [string, string]>} */
   const words = {
     asking: ["Asking…", ""],
-    queued: [ahead === null ? "In the queue" : `Number ${ahead + 1} in the queue`, "Keep holding"],
+    queued: [
+      ahead === null ? "In the queue" : `Number ${ahead + 1} in the queue`,
+      isEmergency ? "You may not interrupt. Keep holding" : "Keep holding",
+    ],
     granted: [isEmergency ? "Emergency: speak" : "Speak now", left],
     ending: ["Time is running out", left],
     denied: ["Denied", sentence(why)],

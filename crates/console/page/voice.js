@@ -91,7 +91,7 @@ export async function encodeAs(mimeType) {
   /** @type {any} */
   const encoding = parameters.encodings[0];
   if ((encoding.codec ?? parameters.codecs[0]).mimeType === mimeType) return;
-  encoding.codec = { mimeType, clockRate: codec.clockRate, channels: codec.channels };
+  encoding.codec = codec;
   await sender.setParameters(parameters);
   if (!("codec" in sender.getParameters().encodings[0]))
     throw new Error("this browser cannot switch to the group's codec");
