@@ -35,6 +35,11 @@ EAR = """() => {
     if (loudest > -70) heard.push(levels.indexOf(loudest) * context.sampleRate / 2048);
   }, 40);
 }"""
+# A notice is gone by the time that a test fails.
+NOTICES = """setInterval(() => {
+  const text = document.querySelector(".notices")?.innerText;
+  if (text && text !== window.noticed) console.log("notice:", window.noticed = text);
+}, 200)"""
 expect.set_options(timeout=30_000)
 
 
@@ -77,7 +82,7 @@ class Site:
 
     def __init__(self, browser, folder):
         self.browser, self.folder, self.children, self.pages, self.errors = browser, folder, [], [], []
-        self.environment = {}
+        self.environment, self.notices = {}, []
 
     def up(self, *flags):
         self.server = self.start("up", *flags)
@@ -104,6 +109,8 @@ class Site:
         page.on("pageerror", lambda error: self.errors.append(error.stack))
         page.on("console", lambda line: "Content Security" in line.text and self.errors.append(line.text))
         page.on("dialog", lambda dialog: dialog.accept())
+        page.on("console", lambda line: line.text.startswith("notice") and self.notices.append(line.text))
+        page.add_init_script(NOTICES)
         if nick:
             page.add_init_script(f"sessionStorage.setItem('nick', {json.dumps(nick)})")
         page.goto(self.url)
@@ -273,10 +280,11 @@ def test_a_dispatcher_runs_a_shift(site):
     desk.get_by_role("button", name="Play").click()
     hears(ann, FILE)
     expect(desk.get_by_label("Address of stored media")).to_be_visible()
+    eventually("its stream had gone", lambda: "audio" not in [it["name"] for it in site.session("Lobby")["streams"]])
 
     view(desk, "Recordings")
     row = desk.get_by_role("row", name="Ann").last
-    row.get_by_role("button", name="Play").click()
+    row.get_by_role("button", name="Play", exact=True).click()
     eventually("it played", lambda: row.locator("audio").evaluate("audio => audio.currentTime") > 0)
     ann.evaluate(EAR)
     row.get_by_role("button", name="Replay to group").click()
@@ -364,6 +372,7 @@ def test_each_view_empty_and_with_fifty_groups(site):
                           text).wait(30) == 0
     for name, nick in [("Gate-1", "Cy"), ("Buses-3", "Di"), ("Depot-4", "Ed"), ("Buses-9", "Flo"), ("Gate-1", "Ann")]:
         site.start("talk", name, "--user", f"sip:{nick.lower()}@example.com", "--nick", nick, "25.wav")
+    view(page, "Talk")
     for name, words in [("Dispatch", "Waiting: 1."), ("Talk", "is talking"), ("Recordings", "Bob"),
                         ("Nodes", "Ready"), ("Directory", "Yard-1")]:
         view(page, name)
@@ -390,7 +399,7 @@ def main():
                 assert not site.errors
                 print(f"{test.__name__} ... ok", flush=True)
             except BaseException:
-                print(site.errors, *(page.inner_text("body") for page in site.pages if not page.is_closed()),
+                print(site.errors, site.notices, *(page.inner_text("body") for page in site.pages if not page.is_closed()),
                       sep="\n--- a page:\n")
                 raise
             finally:

@@ -60,6 +60,7 @@ impl Client {
             privacy: options.privacy,
             offer: offer.write(origin),
             follow: options.follows(),
+            follow_audio: options.follow_audio,
             invite: options.invite.clone(),
             dispatcher: options.dispatcher,
             crisis: options.crisis,

@@ -12,11 +12,11 @@ const TYPES = {
 };
 const CODECS = {
   "": "First to join",
-  opus: "Opus",
-  pcmu: "G.711 µ-law",
-  pcma: "G.711 A-law",
-  amr: "AMR (no browsers)",
-  "amr-wb": "AMR-WB (no browsers)",
+  "opus/48000/2": "Opus",
+  "PCMU/8000": "G.711 µ-law",
+  "PCMA/8000": "G.711 A-law",
+  "AMR/8000;octet-align=1": "AMR (no browsers)",
+  "AMR-WB/16000;octet-align=1": "AMR-WB (no browsers)",
 };
 const PRIORITIES = {
   PRIORITY_UNSPECIFIED: "Default",
@@ -88,7 +88,7 @@ function members({ name, members }) {
       h(
         "form.fields",
         { onsubmit: add },
-        field("Address", { name: "user", required: true, placeholder: "sip:ann@example.com" }),
+        h("div.wide", null, field("Address", { name: "user", required: true, placeholder: "sip:ann@example.com" })),
         choice("Highest priority", "maxPriority", PRIORITIES),
         choice("Role", "roles", ROLES),
         h("button", null, "Add or change"),

@@ -16,6 +16,7 @@ const state = {
   name: "",
   /** @type {any} */ session: undefined,
   /** @type {Burst[]} */ bursts: [],
+  /** Those of talkers who have left stay for the timeline. @type {Map<string, string>} */ nicks: new Map(),
   /** @type {{cancel: () => void} | undefined} */ watch: undefined,
 };
 
@@ -41,7 +42,11 @@ export async function refresh() {
     watch.finished.catch(() => {}).finally(() => state.watch === watch && (state.watch = undefined));
   }
   const session = await call("Sessions/GetSession", { name });
-  if (name === state.name) state.session = session;
+  if (name !== state.name) return;
+  state.session = session;
+  const talkers = new Set(state.bursts.map((burst) => burst.user));
+  state.nicks = new Map([...state.nicks].filter(([user]) => talkers.has(user)));
+  for (const { user, nickName } of session.participants) state.nicks.set(user, nickName);
 }
 
 /** @param {string} name */
@@ -55,8 +60,7 @@ function open(name) {
 const change = (method, body) => call(`Sessions/${method}`, { name: state.name, ...body }).then(refresh);
 
 /** @param {string} user */
-const nameOf = (user) =>
-  state.session?.participants.find((/** @type {any} */ present) => present.user === user)?.nickName || short(user);
+const nameOf = (user) => state.nicks.get(user) || short(user);
 
 /** @param {any} session */
 function tile({ name, floors: [floor], participantCount }) {

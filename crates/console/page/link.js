@@ -112,6 +112,8 @@ export async function call(method, body = {}) {
 
 /** The most items of a list that the page fetches. */
 export const MAX_LISTED = 5000;
+/** Gate-2 comes before Gate-10. */
+const ORDER = new Intl.Collator(undefined, { numeric: true });
 
 /** @param {string} method @param {string} key @param {object} [body] @returns {Promise<any[]>} */
 export async function list(method, key, body = {}) {
@@ -122,7 +124,7 @@ export async function list(method, key, body = {}) {
     all.push(...page[key]);
     pageToken = page.nextPageToken;
   } while (pageToken && all.length < MAX_LISTED);
-  return all;
+  return all.sort((one, other) => ORDER.compare(one.name ?? "", other.name ?? ""));
 }
 
 /** Who this tab is. The token is read only to know what to show; the server checks it. @returns {Identity} */

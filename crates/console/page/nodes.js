@@ -21,7 +21,10 @@ function row({ kind, name, ready, draining, sessions, participants, isGone }) {
       : draining
         ? ["fair", "Draining"]
         : ["good", "Ready"];
-  const counts = isGone || kind === "KIND_PARTICIPATING" ? ["", ""] : [sessions, participants];
+  const counts =
+    isGone || kind === "KIND_PARTICIPATING"
+      ? ["", ""]
+      : [sessions, kind === "KIND_RELAY" ? `${participants} streams` : participants];
   const drain = () => call("Cluster/DrainRelay", { name, undo: draining }).then(refresh);
   const action = isGone
     ? button("Forget", () => nodes.delete(`${kind} ${name}`))

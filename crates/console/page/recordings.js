@@ -102,7 +102,7 @@ export function view() {
       shown.slice(0, MAX_ROWS).map(row),
       state.recordings.length
         ? "Nothing matches."
-        : "Nothing is stored yet. A group's bursts are, once its Record rule is on.",
+        : "Nothing is stored yet. Turn on Record for a group in the Directory.",
     ),
     shown.length > MAX_ROWS && h("p.empty", null, `The latest ${MAX_ROWS} of ${shown.length} are shown.`),
     state.recordings.length >= MAX_LISTED &&

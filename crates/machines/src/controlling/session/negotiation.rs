@@ -28,7 +28,7 @@ impl SessionRecord {
     pub(super) fn admit(
         &mut self,
         offer: &Description,
-        follows: bool,
+        (follows, follows_audio): (bool, bool),
         user: &str,
     ) -> Result<BTreeMap<StreamId, Limits>, Refusal> {
         let offered = offer.streams();
@@ -37,7 +37,9 @@ impl SessionRecord {
             match self.admit_stream(
                 bound,
                 &offered,
-                follows || (bound.id == StreamId::CONTROL && user != EMCS),
+                follows
+                    || (follows_audio && bound.id == StreamId::AUDIO)
+                    || (bound.id == StreamId::CONTROL && user != EMCS),
             ) {
                 Ok(limits) => {
                     own.extend((limits != Limits::default()).then_some((bound.id, limits)));

@@ -26,6 +26,8 @@ pub struct Join {
     pub privacy: bool,
     /// Take whatever codecs and streams others fix.
     pub follows: bool,
+    /// The same for the stream of stored media's sound alone.
+    pub follows_audio: bool,
     /// The SDP offer.
     pub offer: String,
     /// What the directory allows it.
@@ -71,8 +73,8 @@ impl Join {
     /// Whether this is a retry of the join that made `participant`.
     pub fn repeats(&self, participant: &ParticipantRecord) -> bool {
         (&self.offer, &self.nick_name) == (&participant.offer, &participant.nick_name)
-            && (self.privacy, self.follows, self.crisis)
-                == (participant.privacy, participant.follows, participant.crisis)
+            && (self.privacy, self.follows, self.follows_audio, self.crisis)
+                == (participant.privacy, participant.follows, participant.follows_audio, participant.crisis)
             && (self.poc_box, self.trunk) == (participant.poc_box, participant.trunk)
     }
 }
@@ -199,7 +201,7 @@ impl Session {
         let mut record = present.map_or_else(|| self.record.clone(), |present| self.without(present));
         let offer: Description = join.offer.parse()?;
         self.check_encryption(&offer, join.poc_box || join.user == EMCS, join.trunk)?;
-        let limits = record.admit(&offer, join.follows, &join.user)?;
+        let limits = record.admit(&offer, (join.follows, join.follows_audio), &join.user)?;
         record.settle_moderator(&join.user, &offer, &join.rights)?;
         if record.is_dispatched_by(&join) {
             record.dispatcher = Some(join.user.clone());
@@ -224,6 +226,7 @@ impl Session {
             nick_name,
             privacy,
             follows,
+            follows_audio,
             offer,
             rights,
             crisis,
@@ -240,6 +243,7 @@ impl Session {
             nick_name,
             privacy,
             follows,
+            follows_audio,
             joined: now,
             offer,
             version: 1,
@@ -290,7 +294,11 @@ impl Session {
         self.check_encryption(&description, participant.poc_box, trunk)?;
         let kept: Vec<StreamId> = description.streams().iter().map(|bound| bound.id).collect();
         let mut record = self.without_streams_of(participant, &kept);
-        let limits = record.admit(&description, participant.follows, &participant.user)?;
+        let limits = record.admit(
+            &description,
+            (participant.follows, participant.follows_audio),
+            &participant.user,
+        )?;
         record.settle_moderator(&participant.user, &description, &participant.rights)?;
         let version = participant.version.saturating_add(1);
         Ok(Plan::stay(record, ParticipantRecord { offer, version, limits, trunk, ..participant.clone() }))
@@ -421,7 +429,9 @@ impl Session {
         let mut record = self.record.clone();
         let others = || self.participants.values().filter(|other| other.id != participant.id);
         record.streams.retain(|stream, _| {
-            let holds = |other: &ParticipantRecord| !other.follows && other.ports.contains_key(stream);
+            let holds = |other: &ParticipantRecord| {
+                !other.follows_stream(*stream) && other.ports.contains_key(stream)
+            };
             *stream == StreamId::SPEECH || kept.contains(stream) || !holds(participant) || others().any(holds)
         });
         for (id, stream) in record.streams.iter_mut().filter(|(id, _)| participant.limits.contains_key(id)) {

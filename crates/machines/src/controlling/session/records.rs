@@ -101,6 +101,9 @@ pub struct ParticipantRecord {
     pub privacy: bool,
     /// Whether its offers leave codecs and streams for others to fix.
     pub follows: bool,
+    /// The same for the stream of stored media's sound alone.
+    #[serde(default)]
+    pub(super) follows_audio: bool,
     /// When it joined.
     pub joined: Time,
     /// Its latest SDP offer.
@@ -204,6 +207,11 @@ impl SessionRecord {
 }
 
 impl ParticipantRecord {
+    /// Whether it leaves this stream for others to add and to keep.
+    pub(super) fn follows_stream(&self, stream: StreamId) -> bool {
+        self.follows || (self.follows_audio && stream == StreamId::AUDIO)
+    }
+
     /// Whether it is not an alert, the recorder or the EMCS Retrieval function.
     pub fn is_user(&self) -> bool {
         !self.crisis && self.user != RECORDER && self.user != EMCS

@@ -164,7 +164,9 @@ impl Session {
         let ParticipantRecord { id: participant, nick_name, ports, .. } = plan.participant.clone();
         self.commit(plan, now);
         let streams: Vec<StreamId> = ports.into_keys().filter(|stream| stream.is_continuous()).collect();
-        let awaited = self.participants.values().filter(|other| other.follows && lacks_any(other, &streams));
+        let awaited = self.participants.values().filter(|other| {
+            streams.iter().any(|&stream| other.follows_stream(stream)) && lacks_any(other, &streams)
+        });
         self.retrieval = Some(Retrieval {
             url: nick_name.unwrap_or_default(),
             duration,
