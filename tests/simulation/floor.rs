@@ -246,7 +246,7 @@ fn a_last_packet_that_went_to_a_former_relay_is_not_awaited() {
     let mut world = World::with(timers(""), QUEUING, "ann bob");
     world.press("ann").speak("ann").press("bob").run(110);
     world.server.restart_relay(world.now);
-    world.run(0).skip().let_go("ann").expect("ann> Release, >bob Granted, >ann Taken");
+    world.run(0).skip().let_go("ann").expect("ann> Release, >bob Granted, >ann Taken bob");
 }
 
 #[test]

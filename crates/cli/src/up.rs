@@ -153,7 +153,7 @@ fn welcome(api: SocketAddr, http: SocketAddr, console: Option<String>, options: 
     let (line, hint) = console
         .map(|url| {
             (
-                format!("  Console      {url}\n"),
+                format!("  Console   {url}\n"),
                 format!("Open {url} in two browser tabs, and hold the space bar in one.\n"),
             )
         })

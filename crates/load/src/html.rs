@@ -24,7 +24,8 @@ fn verdict(passed: bool) -> String {
 
 /// Round values from 0 to at least `most`.
 fn ticks(most: f64) -> Vec<f64> {
-    let power = 10f64.powf((most.max(0.004) / 5.0).log10().floor());
+    let most = if most > 0.0 { most.max(0.01) } else { 1.0 };
+    let power = 10f64.powf((most / 5.0).log10().floor());
     let step = [1.0, 2.0, 5.0, 10.0]
         .map(|factor| factor * power)
         .into_iter()

@@ -1,7 +1,5 @@
 //! One forwarding thread. For each packet it takes no lock, allocates nothing and logs nothing.
 
-use crate::outbox::Outbox;
-use crate::waiting::{WAKER, Waiter};
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -22,6 +20,8 @@ use tokio_util::sync::CancellationToken;
 use crate::Options;
 use crate::io::{Outcome, Slot, Sockets};
 use crate::metrics::{Counters, Dropped};
+use crate::outbox::Outbox;
+use crate::waiting::{WAKER, Waiter};
 
 /// How soon frames that a busy device has not taken are tried again.
 const STALL_RETRY: Duration = Duration::from_millis(1);
@@ -108,7 +108,6 @@ impl Worker {
             gather: Duration::from_millis(options.gather_ms.into()),
             media: Default::default(),
             _wakers: handle.wakers.clone(),
-
             inputs,
             taken: Vec::with_capacity(INPUT_QUEUE),
             ready: Vec::with_capacity(2 * ports.len()),

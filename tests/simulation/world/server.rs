@@ -3,14 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
-use talkburst_machines::FloorId;
-use talkburst_machines::controlling::FloorState;
 
-use talkburst_machines::controlling::{Output, Plan, Role, Session, SessionRecord, Settings};
+use talkburst_machines::controlling::{FloorState, Output, Plan, Role, Session, SessionRecord, Settings};
 use talkburst_machines::relay::{
     Batch, Command, Counter, Failure, LinkId, Notice, Quality, Reply, Socket, Switch, Wire,
 };
-use talkburst_machines::{SessionId, Time};
+use talkburst_machines::{FloorId, SessionId, Time};
 
 use super::Datagram;
 
@@ -174,6 +172,8 @@ impl Server {
             now,
         );
         self.session.catch_up(&bursts, now);
+        // The checks have seen these steps, when the former owner took them.
+        drop(self.session.take_outputs());
         self.batches = [(now, self.session.rebuild())].into();
     }
 

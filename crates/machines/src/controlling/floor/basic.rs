@@ -1,6 +1,5 @@
 //! Basic Media Burst operation (6.4.5): what one client's messages and media mean in its state.
 
-use super::FloorView;
 use talkburst_wire::mbcp::{
     Deny, DenyReason, Message, Priority, QueuePosition, QueueStatus, Request, RevokeReason,
 };
@@ -9,7 +8,8 @@ use talkburst_wire::{SequenceNumber, Ssrc};
 
 use super::discrete::Transfer;
 use super::{
-    BurstEnd, Exception, Floor, FloorEvent, General, Grant, MAX_REPEATS, Member, QueuedRequest, Running,
+    BurstEnd, Exception, Floor, FloorEvent, FloorView, General, Grant, MAX_REPEATS, Member, QueuedRequest,
+    Running,
 };
 use crate::relay::GateCommand;
 use crate::{ParticipantId, Timer};
