@@ -51,7 +51,9 @@ impl Network {
         let near = std::process::id();
         let far = in_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET).context("cannot make a network namespace")?;
-            ip(&format!("link add far type veth peer name near numtxqueues 16 numrxqueues 16 netns {near}"))?;
+            // Each relay on AF_XDP needs a queue, and a peer uses its queues only if both ends name them.
+            let queues = "numtxqueues 16 numrxqueues 16";
+            ip(&format!("link add far {queues} type veth peer name near {queues} netns {near}"))?;
             [
                 "link set far addrgenmode none".to_owned(),
                 format!("address add {FAR}/24 dev far"),

@@ -18,7 +18,7 @@ use resolver::{MAX_PACKET, Resolver};
 
 /// How many destinations are remembered. Beyond that they are all found afresh.
 const MAX_HOPS: usize = 200_000;
-/// How often a datagram to each destination takes a socket, since the kernel checks only the neighbours that it uses.
+/// How often a datagram to each neighbour takes a socket, since the kernel checks only the neighbours that it uses.
 const REFRESH: Duration = Duration::from_secs(30);
 /// How soon a destination that is left to the sockets is looked up again: at first, and at most. ARP may be under way.
 const RETRY: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(5));
@@ -38,6 +38,8 @@ pub(crate) struct Xdp {
     socket: Xsk,
     resolver: Resolver,
     hops: HashMap<IpAddr, Hop, FxSeededState>,
+    /// When a datagram to each neighbour is next to take a socket. One serves for all who are behind a router.
+    refreshes: HashMap<Macs, u64>,
     generation: u32,
     began: Instant,
     now: u64,
@@ -79,6 +81,7 @@ impl Xdp {
                 socket,
                 resolver,
                 hops,
+                refreshes: HashMap::new(),
                 generation: 0,
                 began: Instant::now(),
                 now: 0,
@@ -95,16 +98,16 @@ impl Xdp {
         let generation = self.resolver.generation.load(Relaxed);
         if std::mem::replace(&mut self.generation, generation) != generation || self.hops.len() >= MAX_HOPS {
             self.hops.clear();
+            self.refreshes.clear();
         }
         self.now = self.began.elapsed().as_millis() as u64;
         for (to, macs, _) in self.resolver.answers.try_iter().filter(|answer| answer.2 == generation) {
             if let Some(hop) = self.hops.get_mut(&to) {
                 hop.macs = macs;
-                if macs.is_some() {
-                    // Spread out, since a group's listeners are all found at once.
-                    self.last_id = self.last_id.wrapping_add(7919);
-                    (hop.due, hop.failures) =
-                        (self.now + REFRESH.as_millis() as u64 + u64::from(self.last_id % 16_384), 0);
+                if let Some(macs) = macs {
+                    let refresh = self.now + REFRESH.as_millis() as u64;
+                    self.refreshes.insert(macs, refresh);
+                    (hop.due, hop.failures) = (refresh, 0);
                 }
             }
         }
@@ -112,13 +115,24 @@ impl Xdp {
 
     /// The way for a datagram of this length, unless it must take a socket.
     pub(crate) fn find(&mut self, to: IpAddr, length: usize) -> Option<Macs> {
-        match self.hops.get(&to).copied() {
-            Some(hop) if hop.due > self.now => hop.macs.filter(|_| 48 + length <= MAX_PACKET),
-            old => {
-                self.look_up(to, old);
-                None
+        let Some(hop) = self.hops.get_mut(&to) else {
+            self.look_up(to, None);
+            return None;
+        };
+        if hop.due <= self.now {
+            let refresh = hop.macs.and_then(|macs| self.refreshes.get_mut(&macs));
+            match refresh {
+                Some(&mut due) if due > self.now => hop.due = due,
+                overdue => {
+                    // The others behind it need not wait for the answer.
+                    overdue.into_iter().for_each(|refresh| *refresh = self.now + REFRESH.as_millis() as u64);
+                    let old = Some(*hop);
+                    self.look_up(to, old);
+                    return None;
+                }
             }
         }
+        hop.macs.filter(|_| 48 + length <= MAX_PACKET)
     }
 
     /// Returns false if the device takes no more.
