@@ -73,10 +73,8 @@ impl Xdp {
                 }
                 Err((_, error)) => bail!("{name}: {error}"),
             };
-            let hops = HashMap::with_capacity_and_hasher(
-                MAX_HOPS,
-                FxSeededState::with_seed(rand::random::<u64>() as usize),
-            );
+            // It grows with need: a sparse table would cost a cache miss for each datagram.
+            let hops = HashMap::with_hasher(FxSeededState::with_seed(rand::random::<u64>() as usize));
             let xdp = Self {
                 socket,
                 resolver,
