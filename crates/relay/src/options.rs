@@ -39,7 +39,7 @@ pub struct Options {
     /// How packets are sent and received
     #[arg(long, env = "TALKBURST_IO", value_name = "PATH", value_enum, default_value_t)]
     pub io: IoPath,
-    /// How many milliseconds a busy worker lets media gather, to wake less often. Floor messages never wait
+    /// How many milliseconds a busy worker lets media gather, to wake less often. A floor message ends the wait
     #[arg(long, env = "TALKBURST_GATHER_MS", value_name = "N", default_value = "4", value_parser = clap::value_parser!(u8).range(..=20))]
     pub gather_ms: u8,
 }

@@ -25,6 +25,8 @@ use crate::waiting::{WAKER, Waiter};
 
 /// How soon frames that a busy device has not taken are tried again.
 const STALL_RETRY: Duration = Duration::from_millis(1);
+/// A floor message waits behind what has gathered. So after more copies than this, nothing gathers for a while.
+const MAX_GATHERED: (u64, Duration) = (320, Duration::from_millis(500));
 /// How many inputs may wait for a worker. Beyond that the owner's stream is not read.
 const INPUT_QUEUE: usize = 1024;
 /// The most datagrams in one `recvmmsg`.
@@ -71,6 +73,8 @@ pub(crate) struct Worker {
     gather: Duration,
     /// When media was last read, and whether that came so thick that the next is left to gather.
     media: (Time, bool),
+    /// When too much last gathered.
+    crowded: Option<Time>,
     /// Closing them would take back a wake-up that has not been seen yet.
     _wakers: Arc<[Waker]>,
     inputs: mpsc::Receiver<Input>,
@@ -107,6 +111,7 @@ impl Worker {
             waiter,
             gather: Duration::from_millis(options.gather_ms.into()),
             media: Default::default(),
+            crowded: None,
             _wakers: handle.wakers.clone(),
             inputs,
             taken: Vec::with_capacity(INPUT_QUEUE),
@@ -138,7 +143,9 @@ impl Worker {
     /// Waits for work and does it. Returns whether it was woken by a [`Handle`].
     fn turn(&mut self, now: &mut Time) -> io::Result<bool> {
         let is_busy = !self.ready.is_empty() || !self.outside.outbox.is_empty();
-        let gathers = self.media.1 && !is_busy;
+        let gathers = self.media.1
+            && !is_busy
+            && self.crowded.is_none_or(|crowded| now.since(crowded) > MAX_GATHERED.1);
         let waits = [
             self.switch.deadline().map(|deadline| deadline.since(*now)),
             is_busy.then_some(Duration::ZERO),
@@ -174,6 +181,9 @@ impl Worker {
             (outside.counters.received.load(Relaxed) - before.0, outside.outbox.pushed - before.1);
         // Gathering one packet saves nothing.
         self.media.1 &= !(gathers && has_media && received < 2 && !woken);
+        if gathers && pushed > MAX_GATHERED.0 {
+            self.crowded = Some(*now);
+        }
         // A backlog of packets that go nowhere is a stranger's flood, which shedding calls would not relieve.
         let is_behind = !ready.is_empty() && pushed >= received;
         for input in self.taken.drain(..) {

@@ -21,7 +21,7 @@ const MAX_CALL_TIME: Duration = Duration::from_secs(10);
 /// How often a quiet connection is pinged, and how long its peer has to answer.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// The most calls and streams under way on one connection.
-const MAX_STREAMS: u32 = 100_000;
+const MAX_STREAMS: u32 = 250_000;
 
 /// Between services, names the user whom a call is confined to.
 const USER_HEADER: &str = "talkburst-user-bin";
