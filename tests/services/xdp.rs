@@ -46,7 +46,11 @@ fn speech_arrives_over_both_ip_versions_with_and_without_srtp() {
             .spawn(&format!("listen crew --user sip:bob@example.com --out bob --count 1 --srtp={srtp}"));
         listener.wait_for("listening to");
         server.cli(&format!("talk crew --user sip:ann@example.com {}", clip("cy").display())).ok();
-        assert!(!listener.finish().ok().contains("lost") && by_xdp(&server) > 50);
+        let (printed, count) = (listener.finish().ok(), by_xdp(&server));
+        assert!(
+            printed.contains(" 0 lost") && count > 50,
+            "IPv6 {is_v6}, SRTP {srtp}: {count} by AF_XDP; {printed}"
+        );
         let heard = server.path("bob").read_dir().unwrap().next().unwrap().unwrap().path();
         assert_same_sound(&decode(&heard), &decode(&clip("cy")), "by AF_XDP");
     }
