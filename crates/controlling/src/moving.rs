@@ -81,7 +81,7 @@ impl Owned {
             let changing = self.changing.lock().await;
             let is_still_due = self.read(|session| session.record().relay == relay)
                 && !self.link().is_ok_and(|link| !link.pulse().draining);
-            if is_still_due && let Err(status) = self.move_on().await {
+            if is_still_due && let Err(status) = Box::pin(self.move_on()).await {
                 drop(changing);
                 tracing::debug!(
                     session = self.lease.name,

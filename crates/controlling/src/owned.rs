@@ -258,6 +258,7 @@ impl Owned {
     }
 
     /// Fires timers, stores the floors, removes those who are gone and follows the relays, until the session is releasing.
+    /// Its rare steps are boxed, or every session would keep room for them.
     pub(crate) async fn run(&self) {
         tokio::select! {
             () = self.fire_timers() => {}
@@ -296,7 +297,7 @@ impl Owned {
             let mut result = write().await;
             if matches!(result, Err(Error::Missing | Error::Fenced)) {
                 let _changing = self.changing.lock().await;
-                result = self.write(write).await;
+                result = Box::pin(self.write(write)).await;
             }
             if result.is_ok() {
                 self.stored.store(revision, Relaxed);
@@ -316,13 +317,13 @@ impl Owned {
                     let reason = if user == EMCS { LeaveReason::Requested } else { LeaveReason::Unreachable };
                     let stay = || Stay { user: user.clone(), participant_id: id.0, session_id: 0, trunk: 0 };
                     // If this fails, T23 names a client again. Nothing would name a retrieval.
-                    while self.leave(stay(), reason).await.is_err() && user == EMCS {
+                    while Box::pin(self.leave(stay(), reason)).await.is_err() && user == EMCS {
                         tokio::time::sleep(STORE_RETRY).await;
                     }
                 }
             }
             let displaced = std::mem::take(&mut self.state.lock().displaced);
-            while displaced && self.remove_displaced().await.is_err() {
+            while displaced && Box::pin(self.remove_displaced()).await.is_err() {
                 tokio::time::sleep(STORE_RETRY).await;
             }
         }

@@ -2,11 +2,13 @@
 
 use std::net::IpAddr;
 use std::pin::Pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::Context;
 use futures_util::{Stream, StreamExt};
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataValue;
 use tonic::service::Routes;
 use tonic::transport::Server;
@@ -103,12 +105,21 @@ impl Process {
         &self,
         replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
     ) -> Replies<T> {
-        let stop = self.stopping();
-        let replies = replies.take_until(stop.clone().cancelled_owned());
-        let farewell =
-            async move { stop.is_cancelled().then(|| Err(Status::unavailable("the server is stopping"))) };
-        Box::pin(replies.chain(futures_util::stream::once(farewell).filter_map(std::future::ready)))
+        cut_short(replies, self.stopping(), || Status::unavailable("the server is stopping"))
     }
+}
+
+/// Ends a stream with an error once `stop` is cancelled. Each client has one, so it keeps no room for an item.
+pub fn cut_short<T: Send + 'static>(
+    replies: impl Stream<Item = Result<T, Status>> + Send + 'static,
+    stop: CancellationToken,
+    farewell: impl FnOnce() -> Status + Send + 'static,
+) -> Replies<T> {
+    let (replies, mut farewell) = (replies.take_until(stop.clone().cancelled_owned()), Some(farewell));
+    let last = move |_: &mut std::task::Context<'_>| {
+        Poll::Ready(farewell.take().filter(|_| stop.is_cancelled()).map(|farewell| Err(farewell())))
+    };
+    Box::pin(replies.chain(futures_util::stream::poll_fn(last)))
 }
 
 /// A request to another service, on behalf of a caller who may act only as this user, if any. It continues the trace.

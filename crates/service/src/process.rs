@@ -214,7 +214,8 @@ impl Process {
 
     /// Runs a task that is dropped when the process stops.
     pub fn spawn_until_stop(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let stop = self.stop.clone();
+        // Unboxed, it would take its room twice: as it is captured, and as it runs.
+        let (stop, task) = (self.stop.clone(), Box::pin(task));
         self.spawn(async move {
             // The stop goes first, so that a task does not take its neighbours' stopping for a failure.
             tokio::select! {

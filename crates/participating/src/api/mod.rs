@@ -6,7 +6,7 @@ mod users;
 use std::sync::Arc;
 use std::time::Instant;
 
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::TryStreamExt;
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::Histogram;
 use talkburst_api::v1::{
@@ -15,6 +15,7 @@ use talkburst_api::v1::{
 };
 use talkburst_service::Process;
 use talkburst_service::grpc::{self, Replies};
+use tokio_stream::StreamExt;
 use tonic::{Request, Response, Status};
 
 use crate::access::{Access, Gate, Guarded};
@@ -116,7 +117,7 @@ impl Front {
             Some(event)
         };
         let events = self.ask_controlling(message, access).await?;
-        Ok(Box::pin(events.filter_map(move |event| std::future::ready(event.map(&censor).transpose()))))
+        Ok(Box::pin(events.filter_map(move |event| event.map(&censor).transpose())))
     }
 }
 

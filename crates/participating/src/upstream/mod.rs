@@ -7,7 +7,7 @@ mod invitations;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
 use talkburst_service::grpc::{self, Replies};
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
@@ -47,10 +47,7 @@ impl Upstream {
     fn follow<T: Send + 'static>(&self, replies: Streaming<T>) -> Replies<T> {
         let (during, after) = (self.clone(), self.clone());
         let replies = replies.map(move |reply| reply.map_err(|status| during.explain(status)));
-        let farewell =
-            async move { after.lost.is_cancelled().then(|| Err(after.unreachable("it no longer answers"))) };
-        let farewell = stream::once(farewell).filter_map(std::future::ready);
-        Box::pin(replies.take_until(self.lost.clone().cancelled_owned()).chain(farewell))
+        grpc::cut_short(replies, self.lost.clone(), move || after.unreachable("it no longer answers"))
     }
 
     /// A status with a source was made on this side, by a broken connection.
