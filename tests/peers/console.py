@@ -399,8 +399,8 @@ def main():
                 assert not site.errors
                 print(f"{test.__name__} ... ok", flush=True)
             except BaseException:
-                print(site.errors, site.notices, *(page.inner_text("body") for page in site.pages if not page.is_closed()),
-                      sep="\n--- a page:\n")
+                texts = [page.inner_text("body") for page in site.pages if not page.is_closed()]
+                print(site.errors, site.notices, *texts, sep="\n---\n")
                 raise
             finally:
                 site.close()
