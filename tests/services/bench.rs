@@ -22,7 +22,7 @@ fn each_sender_s_deliveries_are_counted_at_the_far_end() {
 
 #[test]
 fn access_and_joins_are_measured() {
-    let trips = bench("access --samples 5 --rounds 1 --large 250");
+    let trips = bench("access --samples 5 --rounds 1 --large 250 --load 2");
     assert_eq!(
         trips.iter().filter(|trip| trip["p50_microseconds"]["median"].as_f64().unwrap() > 0.0).count(),
         5

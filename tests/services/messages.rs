@@ -329,10 +329,12 @@ fn messages_interleave_and_an_aborted_one_is_dropped_by_its_receivers() {
         [4, 3].map(|index| seen[index].header("Message-ID"))
     );
     bob.finish().ok();
-    let sizes: Vec<u64> = files(&server, "bob")
+    let mut sizes: Vec<u64> = files(&server, "bob")
         .iter()
         .map(|name| server.path("bob").join(name).metadata().unwrap().len())
         .collect();
+    // A receiver that is behind may get either first.
+    sizes.sort();
     assert_eq!(sizes, [1, 5000]);
 }
 

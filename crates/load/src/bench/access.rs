@@ -19,8 +19,6 @@ use super::{Figure, percentile};
 /// The rest before each sample, so that each finds every process asleep.
 const REST: Duration = Duration::from_millis(3);
 const ECHO_PORT: u16 = 19_999;
-/// The share of the relay's capacity that the loaded rounds take.
-const SHARE: f64 = 0.7;
 
 /// The size of the benchmark.
 #[derive(Clone, Debug, clap::Args)]
@@ -34,6 +32,9 @@ pub struct Options {
     /// The listeners in each of the two large groups. There are 50 groups of a 250th as many, too
     #[arg(long, value_name = "N", default_value = "5000", value_parser = clap::value_parser!(u32).range(250..20_000))]
     large: u32,
+    /// How much of the relay's capacity the loaded rounds take
+    #[arg(long, value_name = "PERCENT", default_value = "70", value_parser = clap::value_parser!(u8).range(1..=95))]
+    load: u8,
 }
 
 /// One kind of round trip.
@@ -176,12 +177,13 @@ fn loaded(
     probe: &mut Talker,
     (talkers, size): (&mut [Talker], u32),
 ) -> anyhow::Result<(Vec<Vec<Duration>>, u64)> {
-    let mut rate = 20_000.0 / f64::from(size);
+    let share = f64::from(options.load) / 100.0;
+    let mut rate = share * 30_000.0 / f64::from(size);
     // The cost falls as the load rises, so the second estimate is made near the final load.
     for _ in 0..2 {
         let cost = super::relay::through(network, &server.relay, talkers, size, (rate, rate.ceil() as u64))?
             .microseconds;
-        rate = SHARE * 1e6 / cost / f64::from(size);
+        rate = share * 1e6 / cost / f64::from(size);
     }
     talkers.iter_mut().try_for_each(|talker| talker.request().map(drop))?;
     let (is_done, before, began) = (AtomicBool::new(false), network.delivered()?, Instant::now());
