@@ -67,6 +67,15 @@ def hears(page, pitches):
     eventually(f"it heard {pitches}", holds)
 
 
+def falls_silent(page):
+    """A browser plays on for a moment after the last packet."""
+    def holds():
+        page.evaluate(EAR)
+        time.sleep(0.7)
+        return page.evaluate("heard") == []
+    eventually("it fell silent", holds)
+
+
 def strength(path, pitch):
     """The share of a file's energy that is at a pitch."""
     raw = subprocess.check_output(["ffmpeg", "-v", "error", "-i", path, "-ac", "1", "-ar", "8000", "-f", "f32le", "-"])
@@ -202,7 +211,7 @@ def test_groups_of_other_codecs_the_lock_an_emergency_and_a_restart(site):
 
     ready(join(ann, "Crew"))
     ready(join(bob, "Crew")).locator(".card", has_text="Gate").get_by_role("button", name="Lock").click()
-    bob.evaluate(EAR)
+    falls_silent(bob)
     ann.keyboard.down("Space")
     expect(bob.locator(".talker")).to_have_text("Ann is talking (not heard)")
     time.sleep(1)
