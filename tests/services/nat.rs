@@ -132,6 +132,19 @@ fn with_srtp_two_clients_behind_one_address_are_found_and_followed_and_nobody_el
 }
 
 #[test]
+fn offering_the_address_of_a_client_behind_a_nat_does_not_silence_it() {
+    let (server, private) = (Server::up(), own_ip().to_string());
+    server.create("crew", "");
+    let [mut ann, mut bob] = ["ann", "bob"].map(|user| Sealed::join(&server, user, &private, false));
+    ann.ask(&Message::Request(Request::default()), |answer| matches!(answer, Message::Granted(_)));
+    let (mut mal, public) = (Peer::new("mal", QUEUING), ann.peer.media.local_addr().unwrap());
+    let offer = private_offer(&public.ip().to_string(), 1, "AVP", "");
+    join(&server, &mut mal, offer.replace("audio 4000", &format!("audio {}", public.port())), false);
+    assert_eq!(mal.media.peer_addr().unwrap(), ann.peer.media.peer_addr().unwrap());
+    ann.is_heard_by(&mut bob);
+}
+
+#[test]
 fn without_srtp_a_client_is_found_only_with_latch_and_moves_only_by_the_api() {
     let (server, private) = (Server::up(), own_ip().to_string());
     server.create("crew", "");

@@ -39,7 +39,7 @@ impl Add<Duration> for Time {
 }
 
 /// Limits how often something happens. It holds when all so far would have happened at the allowed rate.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Pace(Time);
 
 impl Pace {

@@ -14,6 +14,8 @@ use crate::{Pace, ParticipantId, SessionId, Time};
 
 /// How many freed routes are remembered.
 const MAX_FREED: usize = 1 << 16;
+/// How many debts are remembered.
+const MAX_DEBTS: usize = 4096;
 /// How far ahead of its rates a leg may be, as after a stall in the network.
 const BURST: Duration = Duration::from_secs(10);
 
@@ -104,6 +106,9 @@ impl Claim {
     }
 }
 
+/// A user, or else a leg, as a hash; its stream; and whether that is RTP.
+type Debtor = (u64, StreamId, bool);
+
 #[derive(Debug)]
 pub(super) struct Ports {
     ip: IpAddr,
@@ -115,6 +120,10 @@ pub(super) struct Ports {
     /// Only a Controlling Function's have no pace.
     routes: HashMap<(Socket, SocketAddr), (LegKey, Option<Pace>)>,
     pub(super) rates: LegRates,
+    /// The paces of freed routes that were ahead. The next begin with them, or each new offer would buy a burst.
+    debts: HashMap<Debtor, Pace>,
+    /// When the latest datagram came.
+    latest: Time,
     /// The legs that were freed and not claimed again, since this was last emptied.
     pub(super) released: FxHashSet<LegKey>,
     users: HashMap<(Socket, u64), LegKey>,
@@ -131,6 +140,8 @@ impl Ports {
             all,
             routes: HashMap::new(),
             rates: LegRates::default(),
+            debts: HashMap::new(),
+            latest: Time::default(),
             released: FxHashSet::default(),
             users: HashMap::new(),
             user_hasher: RandomState::new(),
@@ -145,6 +156,7 @@ impl Ports {
     /// Finds a datagram's leg, and whether that is within its rate.
     pub(super) fn admit(&mut self, socket: Socket, remote: SocketAddr, now: Time) -> Option<(LegKey, bool)> {
         let (key, pace) = self.routes.get_mut(&(socket, remote))?;
+        self.latest = now;
         let rate = match key.stream {
             _ if !socket.is_rtp() => self.rates.control,
             StreamId::VIDEO | StreamId::VIDEO2 => self.rates.video,
@@ -217,8 +229,11 @@ impl Ports {
     }
 
     pub(super) fn hold(&mut self, claim: &Claim) {
-        let pace = (claim.user.is_some() || claim.bridged).then(Pace::default);
-        self.routes.extend(claim.routes().map(|route| (route, (claim.key, pace))));
+        for route in claim.routes() {
+            let own = self.routes.get(&route).filter(|held| held.0 == claim.key).and_then(|held| held.1);
+            let pace = own.max(self.debts.get(&self.debtor(claim, route.0)).copied()).unwrap_or_default();
+            self.routes.insert(route, (claim.key, (claim.user.is_some() || claim.bridged).then_some(pace)));
+        }
         self.released.remove(&claim.key);
         self.users.extend(claim.user.map(|user| ((claim.rtp, user), claim.key)));
     }
@@ -226,8 +241,11 @@ impl Ports {
     pub(super) fn free(&mut self, claim: &Claim) {
         self.released.insert(claim.key);
         for route in claim.routes() {
-            if self.lookup(route.0, route.1) == Some(claim.key) {
-                self.routes.remove(&route);
+            if self.lookup(route.0, route.1) == Some(claim.key)
+                && let Some((_, Some(pace))) = self.routes.remove(&route)
+                && pace.is_ahead(self.latest)
+            {
+                self.note_debt(self.debtor(claim, route.0), pace);
             }
         }
         claim.user.map(|user| self.users.remove(&(claim.rtp, user)));
@@ -238,6 +256,25 @@ impl Ports {
             self.freed.0 += 1;
             self.freed.1.insert((claim.rtp, claim.remotes[0]), self.freed.0);
         }
+    }
+
+    fn debtor(&self, claim: &Claim, socket: Socket) -> Debtor {
+        (
+            claim.user.unwrap_or_else(|| self.user_hasher.hash_one(claim.key)),
+            claim.key.stream,
+            socket.is_rtp(),
+        )
+    }
+
+    fn note_debt(&mut self, debtor: Debtor, pace: Pace) {
+        if self.debts.len() >= MAX_DEBTS {
+            self.debts.retain(|_, debt| debt.is_ahead(self.latest));
+            if self.debts.len() >= MAX_DEBTS / 2 {
+                self.debts.clear();
+            }
+        }
+        let debt = self.debts.entry(debtor).or_default();
+        *debt = pace.max(*debt);
     }
 
     /// The RTP socket with this port, if it is this switch's.
@@ -270,5 +307,32 @@ impl Ports {
             return Ok(());
         };
         Err(Failure::Address(format!("the relay cannot send to {remote}: {problem}")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neither_a_new_offer_nor_a_new_join_buys_a_burst() {
+        let mut ports = Ports::new([127, 0, 0, 1].into(), 2000..2004, 2000..2004);
+        let mut flood = |user, participant, port, seconds| {
+            let key = LegKey {
+                session: SessionId(1),
+                participant: ParticipantId(participant),
+                stream: StreamId::SPEECH,
+            };
+            let (remote, now) =
+                (SocketAddr::from(([127, 0, 0, 2], port)), Time::default() + Duration::from_secs(seconds));
+            let claim = ports.claim(key, Side::Client(user, None), (0, [remote; 3]), true).unwrap();
+            let passed = (0..1000).filter(|_| ports.admit(claim.control(), remote, now).unwrap().1).count();
+            ports.free(&claim);
+            passed
+        };
+        assert_eq!(flood("mal", 1, 4000, 100), 501);
+        assert_eq!(flood("mal", 1, 4000, 100), 0);
+        assert_eq!(flood("mal", 2, 4002, 101), 50);
+        assert_eq!(flood("ann", 3, 4002, 101), 501);
     }
 }

@@ -109,11 +109,15 @@ impl<W: Wire> Guarded<'_, W> {
         let unguarded = Ok(Admitted { from, decrypted: None });
         if from.port() == 0 {
             return Err(Counter::Stranger);
-        } else if holder.is_some() && expected.is_none() {
+        }
+        // Offering the address where another client was found does not silence that client.
+        let earlier = holder.and_then(|_| guards.try_on(*guards.found.get(&route)?, from, datagram, plain));
+        let earlier = earlier.filter(|earlier| earlier.decrypted.is_some());
+        if holder.is_some() && expected.is_none() && earlier.is_none() {
             return unguarded;
         }
         let expected = expected.or_else(|| guards.found.get(&route).copied());
-        let matched = expected.and_then(|slot| guards.try_on(slot, from, datagram, plain));
+        let matched = earlier.or_else(|| guards.try_on(expected?, from, datagram, plain));
         let Some(Match { slot, decrypted, may_move }) =
             matched.or_else(|| guards.search(ports, route, datagram, plain, self.now))
         else {
