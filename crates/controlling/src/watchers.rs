@@ -1,15 +1,14 @@
 //! Those who watch a session. A slow one is ended, and never holds up the floor.
 
 use std::collections::{HashMap, VecDeque};
-use tokio_stream::wrappers::ReceiverStream;
-use tokio_stream::{Stream, StreamExt};
 
+use futures_channel::mpsc;
+use futures_util::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use talkburst_api::to_timestamp;
 use talkburst_api::v1::{SessionEvent, session_event::Kind};
 use talkburst_machines::Time;
 use talkburst_machines::controlling::{ReleaseReason, Session};
-use tokio::sync::mpsc;
 use tonic::Status;
 
 use crate::registry::no_such_session;
@@ -25,9 +24,8 @@ const EVERYONE: u32 = 0;
 /// How many ended sessions are remembered.
 const MAX_ENDINGS: usize = 1024;
 
-/// Boxed, since a channel makes room for 32 at a time, and each client has one.
-type Item = Result<Box<SessionEvent>, Status>;
-type Watcher = mpsc::Sender<Item>;
+/// Bounded by `deliver`. Each client has one, and tokio's channel takes 1 kB while it is empty.
+type Watcher = mpsc::UnboundedSender<Result<Box<SessionEvent>, Status>>;
 
 /// By participant, so that an event costs nothing for the clients that it does not concern.
 #[derive(Default)]
@@ -58,11 +56,10 @@ impl Watchers {
         if watchers.len() >= max {
             return Err(Status::resource_exhausted(format!("there are {max} watchers already")));
         }
-        // One place is kept for the error that ends the stream.
-        let (watcher, events) = mpsc::channel(BACKLOG + 1);
+        let (watcher, events) = mpsc::unbounded();
         deliver(&watcher, &Kind::Snapshot(snapshot), Time::now());
         watchers.push(watcher);
-        Ok(ReceiverStream::new(events).map(|event| event.map(|event| *event)))
+        Ok(events.map_ok(|event| *event))
     }
 
     pub(crate) fn publish(&mut self, event: Option<Kind>, now: Time) {
@@ -105,21 +102,19 @@ impl Watchers {
         self.0
             .drain()
             .flat_map(|entry| entry.1)
-            .for_each(|watcher| drop(watcher.try_send(Err(status.clone()))));
+            .for_each(|watcher| drop(watcher.unbounded_send(Err(status.clone()))));
     }
 }
 
 /// Returns whether the watcher stays.
 fn deliver(watcher: &Watcher, event: &Kind, now: Time) -> bool {
-    if watcher.capacity() <= 1 {
-        drop(
-            watcher
-                .try_send(Err(Status::resource_exhausted(format!("the watcher is {BACKLOG} events behind")))),
-        );
+    if watcher.len() >= BACKLOG {
+        let status = Status::resource_exhausted(format!("the watcher is {BACKLOG} events behind"));
+        drop(watcher.unbounded_send(Err(status)));
         return false;
     }
     watcher
-        .try_send(Ok(SessionEvent { time: Some(to_timestamp(now)), kind: Some(event.clone()) }.into()))
+        .unbounded_send(Ok(SessionEvent { time: Some(to_timestamp(now)), kind: Some(event.clone()) }.into()))
         .is_ok()
 }
 
@@ -137,5 +132,25 @@ impl Endings {
     pub(crate) fn find(&self, session: u64) -> Option<SessionEvent> {
         let &(_, reason, time) = self.0.lock().iter().find(|ending| ending.0 == session)?;
         Some(SessionEvent { time: Some(to_timestamp(time)), kind: Some(view::released(reason)) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::StreamExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_watcher_that_falls_behind_gets_its_backlog_and_then_an_error() {
+        let (watcher, events) = mpsc::unbounded();
+        let mut watchers = Watchers(HashMap::from([(EVERYONE, vec![watcher])]));
+        for _ in 0..2 * BACKLOG {
+            watchers.publish(Some(Kind::Answered(Default::default())), Time::now());
+        }
+        assert!(watchers.0[&EVERYONE].is_empty());
+        let mut events: Vec<_> = events.collect().await;
+        assert_eq!(events.pop().unwrap().unwrap_err().code(), tonic::Code::ResourceExhausted);
+        assert_eq!(events.iter().flatten().count(), BACKLOG);
     }
 }
