@@ -269,6 +269,26 @@ fn one_user_cannot_use_up_the_server() {
     assert_eq!(create(&bob, 0).unwrap_err().code(), Code::AlreadyExists);
     create(&bob, 64).unwrap();
 
+    let offer = Peer::new("ann", QUEUING).offer();
+    let strangers =
+        |range: std::ops::Range<u32>| Vec::from_iter(range.map(|number| uri(&format!("nobody{number}"))));
+    let join = |invite| {
+        rpc!(
+            ann,
+            join_session,
+            JoinSessionRequest { name: "call1", user: uri("ann"), offer: &offer, invite: strangers(invite) }
+        )
+    };
+    assert_has(join(0..10_000).unwrap_err().message(), "131072 bytes at most");
+    assert_has(join(0..501).unwrap_err().message(), "500 invitations");
+    join(0..500).unwrap();
+    let more = rpc!(
+        ann,
+        invite_users,
+        InviteUsersRequest { name: "call1", inviter: uri("ann"), users: strangers(500..501) }
+    );
+    assert_has(more.unwrap_err().message(), "500 invitations");
+
     let flood = |caller: &Server| {
         let mut calls = tokio::task::JoinSet::new();
         block_on(async {
@@ -283,6 +303,76 @@ fn one_user_cannot_use_up_the_server() {
     });
     rpc!(bob, describe_server, DescribeServerRequest {}).unwrap();
     assert!(flood(&administrator).is_empty());
+}
+
+#[test]
+fn calls_without_a_token_are_refused_unread_or_counted() {
+    use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+    let (credentials, server, administrator) = secured(&[]);
+    let nobody = server.with_token(&credentials.file("ca.pem"), "");
+    block_on(async {
+        let mut api = tonic::client::Grpc::new(nobody.client.transport());
+        api.ready().await.unwrap();
+        let (endless, path) =
+            (tokio_stream::pending::<()>(), "/talkburst.v1.Sessions/DescribeServer".parse().unwrap());
+        let call = api.client_streaming::<_, (), (), _>(
+            tonic::Request::new(endless),
+            path,
+            tonic_prost::ProstCodec::default(),
+        );
+        assert_eq!(
+            tokio::time::timeout(PATIENCE, call).await.unwrap().unwrap_err().code(),
+            Code::Unauthenticated
+        );
+
+        let (mut health, mut watches) = (HealthClient::new(nobody.client.transport()), Vec::new());
+        while let Ok(watch) = health.watch(HealthCheckRequest::default()).await {
+            watches.push(watch);
+            assert!(watches.len() <= 1024);
+        }
+        assert!(watches.len() > 1000);
+        administrator.client.sessions().describe_server(v1::DescribeServerRequest {}).await.unwrap();
+    });
+}
+
+#[test]
+fn a_stream_that_is_not_read_is_ended_and_one_that_is_only_quiet_is_not() {
+    let server = Server::up();
+    server.create("crew", "");
+    let [ann, _bob] = server.peers("crew", QUEUING, ["ann", "bob"]);
+    let session = rpc!(server, get_session, GetSessionRequest { name: "crew" }).unwrap();
+    let [request, idle] = [0, 1].map(|index| v1::WatchSessionRequest {
+        name: "crew".into(),
+        participant_id: session.participants[index].id,
+        ..Default::default()
+    });
+    let (mut quiet, mut unread) = block_on(async {
+        let endpoint = tonic::transport::Endpoint::from_shared(format!("http://{}", server.api)).unwrap();
+        let mut narrow =
+            v1::sessions_client::SessionsClient::new(endpoint.initial_stream_window_size(16).connect_lazy());
+        let quiet = server.client.sessions().watch_session(idle).await.unwrap().into_inner();
+        let mut unread = Vec::new();
+        for _ in 0..4 {
+            unread.push(narrow.watch_session(request.clone()).await.unwrap().into_inner());
+        }
+        // The snapshot has filled the window, so this event waits.
+        ann.request(talkburst_wire::mbcp::Priority::Normal);
+        // A participant has four watchers at most, so a fifth shows when the Controlling Function has lost one.
+        let mut refusals = 0;
+        while server.client.sessions().watch_session(request.clone()).await.is_err() {
+            refusals += 1;
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        }
+        assert!(refusals > 0);
+        (quiet, unread.remove(0))
+    });
+    server.cli("session release crew").ok();
+    block_on(async {
+        assert!(matches!(unread.message().await.unwrap().unwrap().kind, Some(Kind::Snapshot(_))));
+        assert!(matches!(unread.message().await.unwrap().unwrap().kind, Some(Kind::Floor(_))));
+        assert_has(unread.message().await.unwrap_err().message(), "not read for 30 s");
+        while !matches!(quiet.message().await.unwrap().unwrap().kind, Some(Kind::Released(_))) {}
+    });
 }
 
 #[test]

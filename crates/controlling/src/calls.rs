@@ -12,6 +12,8 @@ use crate::owned::Owned;
 use crate::view;
 
 const MAX_INVITED: usize = 20_000;
+/// The most invitations that a user's token may bring a session to, unless only a group's members can be invited.
+const MAX_OWN_INVITED: usize = 500;
 
 /// How many of those invited an invitation names.
 const MAX_NAMED: usize = 200;
@@ -47,11 +49,28 @@ impl Owned {
     pub(crate) fn invitees(&self, join: &Join, named: Vec<String>) -> Result<Vec<String>, Status> {
         let (initiates, dispatches) =
             self.read(|session| (session.is_initiated_by(join), session.record().is_dispatched_by(join)));
+        if join.confined {
+            self.check_own_invitations(&named)?;
+        }
         let group = self.shared.directory.group(&self.lease.name).filter(|_| named.is_empty() && initiates);
         self.absent(
             group.map_or(named, |group| group.invitees(&join.user, dispatches, join.crisis)),
             &join.user,
         )
+    }
+
+    /// Any address can be made up, and each invitation takes memory.
+    fn check_own_invitations(&self, users: &[String]) -> Result<(), Status> {
+        if users.is_empty()
+            || self.shared.directory.group(&self.lease.name).is_some_and(|group| !group.open)
+            || users.len() + self.shared.invitations.unanswered(self.lease.id.0).len() <= MAX_OWN_INVITED
+        {
+            return Ok(());
+        }
+        Err(Status::resource_exhausted(format!(
+            "a user may have {MAX_OWN_INVITED} invitations to {:?} standing at most",
+            self.lease.name
+        )))
     }
 
     /// Checks that users may be invited, and leaves out those who need not be.
@@ -94,8 +113,11 @@ impl Owned {
         let _changing = self.changing.lock().await;
         self.still_open()?;
         if !inviter.is_empty() {
-            let rights = self.read(|session| Some(session.find(inviter)?.rights.clone()));
-            let rights = rights.ok_or_else(|| self.not_here(inviter))?;
+            let found = self.read(|session| session.find(inviter).map(|it| (it.rights.clone(), it.confined)));
+            let (rights, confined) = found.ok_or_else(|| self.not_here(inviter))?;
+            if confined {
+                self.check_own_invitations(&users)?;
+            }
             if details.override_manual {
                 check_override(inviter, &rights)?;
             }

@@ -13,8 +13,9 @@ use tonic::Status;
 /// The most invitations that stand for one user. A later one displaces the oldest.
 const MAX_STANDING: usize = 64;
 const MAX_WATCHERS: usize = 4;
-/// The most users who watch or are invited.
-const MAX_INBOXES: usize = 1_000_000;
+/// The most users who watch or are invited, beyond which a new one is not invited, and beyond which it cannot watch.
+/// So invitations leave room for those who watch.
+const MAX_INBOXES: (usize, usize) = (1_000_000, 2_000_000);
 /// How many events a watcher may be behind before its stream ends.
 const BACKLOG: usize = 4 * MAX_STANDING;
 /// The same for the PoC Box, which is told of every recorded session when it starts.
@@ -62,8 +63,8 @@ impl Inbox {
 }
 
 impl State {
-    fn inbox(&mut self, user: &str) -> Option<&mut Inbox> {
-        (self.inboxes.len() < MAX_INBOXES || self.inboxes.contains_key(user))
+    fn inbox(&mut self, user: &str, max: usize) -> Option<&mut Inbox> {
+        (self.inboxes.len() < max || self.inboxes.contains_key(user))
             .then(|| self.inboxes.entry(user.to_owned()).or_default())
     }
 }
@@ -75,9 +76,9 @@ impl Invitations {
         automatic: bool,
     ) -> Result<mpsc::Receiver<InvitationEvent>, Status> {
         let mut state = self.0.lock();
-        let inbox = state
-            .inbox(user)
-            .ok_or_else(|| Status::resource_exhausted(format!("{MAX_INBOXES} users are watching")))?;
+        let inbox = state.inbox(user, MAX_INBOXES.1).ok_or_else(|| {
+            Status::resource_exhausted(format!("{} users are watching or invited", MAX_INBOXES.1))
+        })?;
         inbox.watchers.retain(|watcher| !watcher.0.is_closed());
         if inbox.watchers.len() >= MAX_WATCHERS {
             return Err(Status::resource_exhausted(format!(
@@ -162,7 +163,9 @@ impl Invitations {
             (invitation.session_id, invitation_event::Kind::Invitation(invitation.clone()));
         let (invitation, mut state) = (Arc::new(invitation), self.0.lock());
         for user in users {
-            let Some(inbox) = state.inbox(user).filter(|inbox| !inbox.holds(session)) else { continue };
+            let Some(inbox) = state.inbox(user, MAX_INBOXES.0).filter(|inbox| !inbox.holds(session)) else {
+                continue;
+            };
             let mut full = inbox.standing.len() >= MAX_STANDING;
             inbox.cancel(|_, _| std::mem::take(&mut full));
             inbox.standing.push((invitation.clone(), until));

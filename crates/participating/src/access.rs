@@ -1,25 +1,18 @@
 //! Who may make which call. What depends on a session or a recording is checked by the service that holds it, which
 //! is told whom the call is confined to.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
-use talkburst_service::grpc;
-use tonic::metadata::MetadataValue;
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use talkburst_api::v1;
 use talkburst_service::credentials::Role::{self, Administrator, Dispatcher, User};
 use talkburst_service::credentials::{Caller, Tokens};
+use talkburst_service::grpc;
+use tonic::metadata::MetadataValue;
 use tonic::{Request, Status};
 
-/// How many calls a second a user and a dispatcher may make, and how far ahead of that they may be.
-const RATES: [u32; 2] = [50, 500];
-const BURST: Duration = Duration::from_secs(5);
 /// Marks a call that another participating instance has admitted.
 const PASSED_ON: &str = "talkburst-passed-on";
-/// How many callers are remembered before those who are not ahead are forgotten.
-const PRUNE_AT: usize = 4096;
 
 /// What is known of an admitted caller.
 #[derive(Clone, Default)]
@@ -46,8 +39,6 @@ pub(crate) struct Gate {
     /// Without them, every caller is an administrator.
     tokens: Option<Tokens>,
     pub(crate) latches: bool,
-    /// When each user's calls so far would have been made at that pace, and the size at which that is next pruned.
-    paces: Mutex<(HashMap<String, Instant>, usize)>,
 }
 
 /// A request of the public API. One without a rule cannot be served.
@@ -58,7 +49,7 @@ pub(crate) trait Guarded {
 
 impl Gate {
     pub(crate) fn new(tokens: Option<Tokens>, latches: bool) -> Self {
-        Self { tokens, latches, paces: Mutex::default() }
+        Self { tokens, latches }
     }
 
     /// A request to another participating instance, which trusts it as an administrator's.
@@ -90,15 +81,14 @@ impl Gate {
             },
             false => Access { origin, ..Access::default() },
         };
-        let Some(tokens) = &self.tokens else { return Ok(administrator()) };
-        let header =
-            request.metadata().get("authorization").and_then(|value| value.to_str().ok()?.split_once(' '));
-        let token = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|header| header.1);
-        let Caller { user, role } =
-            tokens.check(token.ok_or_else(|| Status::unauthenticated("this server needs a token"))?)?;
-        if let Some(&rate) = RATES.get(role as usize) {
-            self.pace(&user, rate)?;
+        if self.tokens.is_none() {
+            return Ok(administrator());
         }
+        let Caller { user, role } = request
+            .extensions()
+            .get()
+            .cloned()
+            .ok_or_else(|| Status::internal("the call has passed no door"))?;
         let needed = request.get_ref().needs(&user);
         if role < needed {
             let whose = if needed == Role::Dispatcher { "a dispatcher's" } else { "an administrator's" };
@@ -109,20 +99,6 @@ impl Gate {
             Dispatcher => Access { dispatcher: Some(user), origin, ..Access::default() },
             Administrator => administrator(),
         })
-    }
-
-    fn pace(&self, user: &str, rate: u32) -> Result<(), Status> {
-        let ((paces, prune_at), now) = (&mut *self.paces.lock(), Instant::now());
-        if paces.len() >= PRUNE_AT.max(*prune_at) {
-            paces.retain(|_, due| *due > now);
-            *prune_at = 2 * paces.len();
-        }
-        let due = paces.entry(user.to_owned()).or_insert(now);
-        if *due > now + BURST {
-            return Err(Status::resource_exhausted(format!("{user} makes more than {rate} calls a second")));
-        }
-        *due = now.max(*due) + Duration::from_secs(1) / rate;
-        Ok(())
     }
 }
 

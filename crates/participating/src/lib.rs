@@ -7,9 +7,11 @@
 
 mod access;
 mod api;
+mod door;
 mod hub;
 mod splice;
 mod subscriber;
+mod unread;
 mod upstream;
 
 use std::net::SocketAddr;
@@ -129,5 +131,6 @@ pub async fn start(
     let routes = talkburst_api::routes(api.clone())
         .add_service(ParticipatingServer::new(api.clone()))
         .add_service(RecordingsServer::new(api));
-    process.serve_grpc((listener, grpc::Callers::Public), routes, SERVICES, v1::DESCRIPTORS, &[&healthy])
+    let callers = grpc::Callers::Public(Box::new(door::build(process)?));
+    process.serve_grpc((listener, callers), routes, SERVICES, v1::DESCRIPTORS, &[&healthy])
 }

@@ -20,6 +20,8 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
 /// How long an address is still tried after its name has stopped leading there, as while a container restarts.
 const UNLISTED_TIME: Duration = Duration::from_secs(30);
+/// The largest that HTTP/2 has. Many callers' streams share a connection, and an unread one must not fill it.
+const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// The most instances that are followed for one option.
 const MAX_INSTANCES: usize = 1024;
 
@@ -124,6 +126,7 @@ impl Process {
         }
         Ok(endpoint
             .connect_timeout(CONNECT_TIME)
+            .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE))
     }

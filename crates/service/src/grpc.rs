@@ -37,12 +37,11 @@ pub const PULSE: Duration = Duration::from_millis(250);
 const MISSED_PULSES: u32 = 5;
 
 /// Whom a server is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Callers {
     /// Other services. With credentials they must show their certificate, and are then trusted.
     Services,
-    /// Anyone. The routes check tokens.
-    Public,
+    /// Anyone. This puts the check of tokens before the routes.
+    Public(Box<dyn FnOnce(Routes) -> Routes + Send>),
 }
 
 /// What a streaming call returns.
@@ -82,9 +81,13 @@ impl Process {
             .add_service(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?);
+        let (routes, is_public) = match callers {
+            Callers::Services => (routes, false),
+            Callers::Public(guard) => (guard(routes), true),
+        };
         let mut server = Server::builder();
         if let Some(credentials) = &self.credentials {
-            let tls = server.tls_config(credentials.server(callers == Callers::Public));
+            let tls = server.tls_config(credentials.server(is_public));
             server =
                 tls.with_context(|| format!("cannot use --credentials {}", credentials.folder.display()))?;
         }
