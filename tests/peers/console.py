@@ -6,6 +6,7 @@ import os
 import pathlib
 import re
 import shutil
+import signal
 import struct
 import subprocess
 import sys
@@ -175,6 +176,15 @@ def test_two_pages_talk_queue_and_hear_the_command_line(site):
     bob.evaluate("dispatchEvent(new Event('blur'))")
     expect(ann.locator(".talker")).to_have_text("Quiet")
     bob.mouse.up()
+    bob.locator(".key").focus()
+    bob.keyboard.down("Enter")
+    says(bob, "Speak now")
+    bob.keyboard.press("Tab")
+    bob.keyboard.up("Enter")
+    expect(bob.locator(".key")).to_contain_text("Hold to talk", timeout=15_000)
+    bob.locator(".key").focus()
+    expect(ann.locator(".talker")).to_have_text("Quiet")
+    falls_silent(ann)
 
     write_tune(site.folder / "file.wav", FILE, 3)
     site.cli("talk Lobby --user sip:cy@example.com file.wav")
@@ -231,8 +241,10 @@ def test_groups_of_other_codecs_the_lock_an_emergency_and_a_restart(site):
     bob.context.close()
     expect(ann.locator(".talker")).to_have_text("Quiet")
 
-    site.server.kill()
+    site.server.send_signal(signal.SIGSTOP)
     expect(ann.locator(".notices")).to_contain_text("Connecting")
+    site.server.kill()
+    site.server.wait()
     site.up("--directory", "groups.toml")
     ready(ann)
     write_tune(site.folder / "file.wav", FILE, 3)
@@ -252,6 +264,16 @@ def test_a_dispatcher_runs_a_shift(site):
     expect(ann.locator(".log")).to_contain_text("Delivered to 1 of 1")
     ann.locator("input[type=file]").set_input_files({"name": "gate.png", "mimeType": "image/png", "buffer": PICTURE})
     expect(desk.locator(".log img")).to_have_js_property("naturalWidth", 1)
+    plan = os.urandom(3 << 20)
+    ann.locator("input[type=file]").set_input_files({"name": "plan.bin", "mimeType": "x/y", "buffer": plan})
+    for text in ("one", "two"):
+        ann.get_by_label("Message", exact=True).fill(text)
+        ann.keyboard.press("Enter")
+    with desk.expect_download() as saving:
+        desk.get_by_role("link", name="plan.bin").click()
+    assert saving.value.path().read_bytes() == plan
+    expect(desk.locator(".log p")).to_have_text([MARKUP, "one", "two"])
+    expect(ann.locator(".log").get_by_text("Delivered to 1 of 1")).to_have_count(5)
     ann.locator(".key").focus()
 
     view(desk, "Directory")
@@ -303,6 +325,33 @@ def test_a_dispatcher_runs_a_shift(site):
     view(desk, "Dispatch")
     desk.get_by_label("Remove Ann").click()
     expect(ann.locator(".handset .problem")).to_contain_text("removed from the session")
+
+
+def test_a_dispatch_call_outlasts_a_new_name_and_the_next_one_is_joined_unasked(site):
+    site.up("--console-ip", "10.81.0.1")
+    desk, van = site.page("Desk"), site.page("Van")
+    users = [page.evaluate("import('/link.js').then(it => it.identity().user)") for page in (desk, van)]
+    for words in ["group create Fleet --type dispatch --codec opus", f"group add Fleet {users[0]} --role dispatcher",
+                  f"group add Fleet {users[1]}"]:
+        site.cli(words)
+    for page in (desk, van):
+        ready(join(page, "Fleet"))
+    first = site.session("Fleet")["id"]
+    desk.get_by_label("Your name").fill("Night desk")
+    desk.keyboard.press("Enter")
+    eventually("it had its new name", lambda: "Night desk" in json.dumps(site.session("Fleet")))
+    ready(desk).keyboard.down("Space")
+    expect(van.locator(".talker")).to_have_text("Night desk is talking")
+    desk.keyboard.up("Space")
+    assert site.session("Fleet")["id"] == first
+
+    site.cli("session release Fleet")
+    expect(van.locator(".talker")).to_have_text("Waiting for a call")
+    falls_silent(van)
+    desk.get_by_role("button", name="Call the group").click()
+    ready(van)
+    ready(desk).keyboard.down("Space")
+    hears(van, MICROPHONE)
 
 
 def test_signing_in_over_https(site):

@@ -1,6 +1,6 @@
 //! The console's guards. `scripts/test-console` drives it with browsers.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
 use crate::support::*;
@@ -46,6 +46,19 @@ fn another_site_gets_neither_the_page_nor_the_socket() {
         assert_has(&upgrade(&address, origin), "HTTP/1.1 403");
     }
     assert_has(&upgrade("evil.example.com", "Origin: http://evil.example.com\r\n"), "HTTP/1.1 403");
+}
+
+#[test]
+fn a_connection_that_asks_for_nothing_is_closed() {
+    let address = free_address(own_ip());
+    let server = Server::up_with(&["--console", &address]);
+    server.services[0].process.wait_for("Console   ");
+    let mut stream = TcpStream::connect(&address).unwrap();
+    stream
+        .write_all(b"GET / HT")
+        .and(stream.set_read_timeout(Some(std::time::Duration::from_secs(60))))
+        .unwrap();
+    stream.read_to_end(&mut Vec::new()).unwrap();
 }
 
 #[test]

@@ -4,6 +4,11 @@ import { draw } from "./dom.js";
 
 /** @typedef {{user: string, nick: string, role: string, isFixed: boolean}} Identity */
 
+/** A long message travels as binary pieces and then an empty one, so that short ones pass it. */
+const PIECE = 16 << 10;
+/** How long the console may be silent: once the page is signed in, and before. */
+const PATIENCE_SECONDS = [5, 20];
+
 export const link = {
   /** @type {"connecting" | "open" | "signing-in"} */
   state: "connecting",
@@ -15,6 +20,10 @@ export const link = {
 let socket;
 let lastId = 0;
 let retry = 0;
+/** Counted and not timed, since a dialog holds up the page. */
+let silentSeconds = 0;
+/** The long requests so far, which go one at a time. */
+let uploads = Promise.resolve();
 /** @type {Map<number, {item: (item: any) => void, done: (error?: Error) => void}>} */
 const calls = new Map();
 /** @type {Map<string, ((news: any) => unknown)[]>} */
@@ -27,13 +36,26 @@ export function on(type, listener) {
 
 /** @param {any} news */
 function announce(news) {
+  if (news.type === "beat") return;
   listeners.get(news.type)?.forEach((listener) => listener(news));
   draw();
 }
 
 /** @param {object} request */
 export function send(request) {
-  if (link.state === "open") socket?.send(JSON.stringify(request));
+  const [own, text] = [socket, JSON.stringify(request)];
+  if (link.state !== "open" || !own) return;
+  if (text.length <= PIECE) own.send(text);
+  else uploads = uploads.then(() => upload(own, new TextEncoder().encode(text)));
+}
+
+/** @param {WebSocket} own @param {Uint8Array<ArrayBuffer>} whole */
+async function upload(own, whole) {
+  for (let start = 0; start < whole.length + PIECE && own.readyState === WebSocket.OPEN; start += PIECE) {
+    own.send(whole.subarray(start, start + PIECE));
+    while (own.bufferedAmount > 4 * PIECE && own.readyState === WebSocket.OPEN)
+      await new Promise((resolve) => setTimeout(resolve, 10));
+  }
 }
 
 function drop() {
@@ -48,12 +70,29 @@ export function connect() {
   drop();
   const own = (socket = new WebSocket(`${location.origin.replace("http", "ws")}/socket`));
   own.onopen = () => own.send(JSON.stringify({ token: link.token || null }));
-  own.onmessage = (event) => announce(JSON.parse(event.data));
+  own.binaryType = "arraybuffer";
+  silentSeconds = 0;
+  let pieces = "";
+  const decoder = new TextDecoder();
+  own.onmessage = ({ data }) => {
+    silentSeconds = 0;
+    if (typeof data === "string") return announce(JSON.parse(data));
+    pieces += decoder.decode(data, { stream: true });
+    if (data.byteLength) return;
+    const news = JSON.parse(pieces);
+    pieces = "";
+    announce(news);
+  };
   own.onclose = () => {
     drop();
     if (link.state !== "signing-in") retry = setTimeout(connect, 500 + 1000 * Math.random());
   };
 }
+
+// A connection that dies in silence is not closed for minutes.
+setInterval(() => {
+  if (link.state !== "signing-in" && ++silentSeconds > PATIENCE_SECONDS[Number(link.state !== "open")]) connect();
+}, 1000);
 
 /** With "", it signs out. @param {string} token */
 export function signIn(token) {

@@ -1,7 +1,7 @@
 // The groups that this tab is in, and its key. It goes on whichever view is shown.
 
 import { complain, draw, octets } from "./dom.js";
-import { identity, on, send } from "./link.js";
+import { identity, link, on, send, stream } from "./link.js";
 import { askForMicrophone, encodeAs, tone, transmit, voice } from "./voice.js";
 
 /**
@@ -9,7 +9,7 @@ import { askForMicrophone, encodeAs, tone, transmit, voice } from "./voice.js";
  * @typedef {{id?: number, from?: Person, time: Date, text?: string, name?: string, url?: string, isPicture?: boolean,
  *   error?: string, receivers?: {user: string, has: boolean}[]}} Message
  * @typedef {{name: string, codec?: string, problem?: string, talker?: Person, messages: Message[], unread: number,
- *   isModerating?: boolean, waiting: Person[]}} Group
+ *   hasEnded?: boolean, isModerating?: boolean, waiting: Person[]}} Group
  */
 
 const MAX_MESSAGES = 200;
@@ -27,24 +27,48 @@ export const radio = {
   primary: "",
   locked: "",
   hearing: "",
-  /** The key: "up", "asking", "queued", "granted", "ending", "denied" or "revoked". */
-  key: { state: "up", group: "", isDown: false, isEmergency: false, why: "", ahead: 0, until: 0 },
+  /** The key: "up", "asking", "queued", "granted", "ending", "denied" or "revoked". It is held `by` a pointer or a key. */
+  key: { state: "up", group: "", isDown: false, by: "", isEmergency: false, why: "", ahead: 0, until: 0 },
 };
 const { groups, key } = radio;
 let [lastId, timer] = [0, 0];
+/** @type {ReturnType<typeof stream> | undefined} */
+let invitations;
 
 /** @param {string} group @param {object} action */
 export const act = (group, action) => send({ type: "act", group, action });
 
 export function remember() {
   const { selected, primary, locked } = radio;
-  sessionStorage.setItem("radio", JSON.stringify({ names: [...groups.keys()], selected, primary, locked }));
+  const [names, ended] = [[...groups.keys()], [...groups.keys()].filter((name) => groups.get(name)?.hasEnded)];
+  sessionStorage.setItem("radio", JSON.stringify({ names, ended, selected, primary, locked }));
   send({ type: "prefer", primary: primary || null, locked: locked || null });
+  watchInvitations(ended.length > 0);
 }
 
-/** @param {string} name */
-function enter(name) {
+/** Joining a group whose session has ended could call its members, so the page waits to be called. @param {boolean} isOn */
+function watchInvitations(isOn) {
+  if (!isOn) invitations?.cancel();
+  if (!isOn) invitations = undefined;
+  if (!isOn || invitations || link.state !== "open") return;
+  const own = (invitations = stream("Sessions/WatchInvitations", { user: identity().user }, ({ invitation }) => {
+    if (!groups.get(invitation?.name)?.hasEnded) return;
+    enter(invitation.name, invitation.sessionId);
+    tone("message");
+  }));
+  own.finished
+    .catch(() => {})
+    .then(() => {
+      if (invitations !== own) return;
+      invitations = undefined;
+      setTimeout(remember, 2000);
+    });
+}
+
+/** @param {string} name @param {string} [session] The id of the session that has invited it. */
+export function enter(name, session) {
   const { user, nick } = identity();
+  if (key.group === name) release(true);
   Object.assign(groups.get(name) ?? {}, {
     codec: undefined,
     problem: undefined,
@@ -52,7 +76,7 @@ function enter(name) {
     isModerating: false,
     waiting: [],
   });
-  send({ type: "join", group: name, user, nick });
+  send({ type: "join", group: name, user, nick, session });
 }
 
 /** Joins a group if need be, and makes it the one to talk in. @param {string} name */
@@ -61,7 +85,7 @@ export function select(name) {
   const group = groups.get(name);
   if (!group) groups.set(name, { name, messages: [], unread: 0, waiting: [] });
   else group.unread = 0;
-  if (!group || group.problem) enter(name);
+  if (!group || (group.problem && !group.hasEnded)) enter(name);
   radio.selected = name;
   askForMicrophone();
   remember();
@@ -80,17 +104,17 @@ export function leave(name) {
 }
 
 export function rejoin() {
-  groups.forEach((_, name) => enter(name));
+  groups.forEach((group, name) => group.hasEnded || enter(name));
   remember();
 }
 
-/** @param {boolean} isEmergency */
-export async function press(isEmergency) {
+/** @param {boolean} isEmergency @param {string} by */
+export async function press(isEmergency, by) {
   const group = groups.get(radio.selected);
   if (key.isDown || !group?.codec) return;
   clearTimeout(timer);
   const goesOn = key.group === group.name && ["granted", "ending"].includes(key.state);
-  Object.assign(key, { isDown: true }, !goesOn && { state: "asking", group: group.name, isEmergency, until: 0 });
+  Object.assign(key, { isDown: true, by }, !goesOn && { state: "asking", group: group.name, isEmergency, until: 0 });
   draw();
   if (goesOn) return;
   try {
@@ -173,13 +197,18 @@ export async function sendMessage(group, content) {
 const onGroup = (type, listener) =>
   on(type, (news) => groups.has(news.group) && listener(/** @type {Group} */ (groups.get(news.group)), news));
 
-onGroup("joined", (group, news) => Object.assign(group, { codec: news.codec, problem: undefined }));
+onGroup("joined", (group, news) => {
+  Object.assign(group, { codec: news.codec, problem: undefined, hasEnded: false });
+  remember();
+});
 onGroup("left", (group, news) => {
-  // Without an error, it has made way for a later join.
-  if (!news.error) return;
   if (key.group === group.name) release(true);
   Object.assign(group, { codec: undefined, talker: undefined, problem: news.error });
-  if (news.retry) setTimeout(() => groups.get(group.name)?.problem && enter(group.name), 2000);
+  group.hasEnded ||= news.hasEnded;
+  // A new watch is told again of an invitation that came before this news.
+  if (news.hasEnded) watchInvitations(false);
+  if (news.retry && !group.hasEnded) setTimeout(() => groups.get(group.name)?.problem && enter(group.name), 2000);
+  remember();
 });
 onGroup("floor", (group, news) => {
   if (["taken", "idle", "granted"].includes(news.state)) group.talker = news.talker;
@@ -223,9 +252,12 @@ on("closed", () => {
   }
 });
 
-const { names = [], ...preferences } = JSON.parse(sessionStorage.getItem("radio") ?? "{}");
+const { names = [], ended = [], ...preferences } = JSON.parse(sessionStorage.getItem("radio") ?? "{}");
 Object.assign(radio, preferences);
-for (const name of names) groups.set(name, { name, messages: [], unread: 0, waiting: [] });
+for (const name of names) {
+  const over = ended.includes(name) && { hasEnded: true, problem: "the session has ended" };
+  groups.set(name, { name, messages: [], unread: 0, waiting: [], ...over });
+}
 
 /** The space bar is the key, except where the keyboard needs it for something else. @param {KeyboardEvent} event */
 const isKey = (event) =>
@@ -235,12 +267,14 @@ const isKey = (event) =>
 addEventListener("keydown", (event) => {
   if (!isKey(event) || !radio.selected) return;
   event.preventDefault();
-  if (!event.repeat) press(false);
+  if (!event.repeat) press(false, event.key);
 });
 addEventListener("keyup", (event) => {
-  if (event.code !== "Space") return;
   if (isKey(event) && radio.selected) event.preventDefault();
-  release();
+  if (key.by === event.key) release();
 });
+// Here and not on the button, which may have lost the focus or gone.
+addEventListener("pointerup", (event) => key.by === `pointer ${event.pointerId}` && release(), true);
+addEventListener("pointercancel", (event) => key.by === `pointer ${event.pointerId}` && release(true), true);
 addEventListener("blur", () => release(true));
 document.addEventListener("visibilitychange", () => document.hidden && release(true));

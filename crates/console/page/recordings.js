@@ -2,7 +2,7 @@
 
 import { button, h, matches, octets, search, short, table } from "./dom.js";
 import { call, identity, list, MAX_LISTED, stream } from "./link.js";
-import { radio, rejoin } from "./radio.js";
+import { enter, radio } from "./radio.js";
 
 const MAX_ROWS = 100;
 /** @type {Record<string, string>} */
@@ -36,6 +36,8 @@ async function save({ id, fileName }) {
 async function replay(id) {
   const { role, user } = identity();
   const [name, isAnyone] = [radio.selected, role === "administrator"];
+  if (!isAnyone && (await call("Sessions/GetSession", { name })).settings.type !== "SESSION_TYPE_CHAT")
+    throw new Error("stepping out could end this call, so replaying to it takes an administrator's token");
   state.replaying = id;
   try {
     if (!isAnyone) await call("Sessions/LeaveSession", { name, user });
@@ -46,7 +48,7 @@ async function replay(id) {
     ).finished;
   } finally {
     state.replaying = "";
-    if (!isAnyone) rejoin();
+    if (!isAnyone && radio.groups.has(name)) enter(name);
   }
 }
 

@@ -2,11 +2,14 @@
 
 import { button, complain, draw, field, h, matches, search, sentence, short, submit } from "./dom.js";
 import { call, identity, list } from "./link.js";
-import { act, leave, press, radio, release, remember, select, sendMessage } from "./radio.js";
+import { act, enter, leave, press, radio, remember, select, sendMessage } from "./radio.js";
 
 /** @typedef {import("./radio.js").Group} Group */
 
-const state = { filter: "", names: /** @type {string[] | undefined} */ (undefined) };
+const state = { filter: "", names: /** @type {string[] | undefined} */ (undefined), chats: new Set() };
+
+/** Its session has ended, and the next begins with a call to its members. @param {Group} group */
+const awaitsCall = (group) => group.hasEnded && !state.chats.has(group.name);
 
 export async function refresh() {
   const isFirst = !state.names;
@@ -18,9 +21,10 @@ export async function refresh() {
   state.names = [...new Set(known.map((group) => group.name))].sort((one, other) =>
     one.localeCompare(other, undefined, { numeric: true }),
   );
+  state.chats = new Set(known.filter((group) => group.settings.type === "SESSION_TYPE_CHAT").map(({ name }) => name));
   // With only one group there is nothing to choose, unless joining it would call its members.
   const only = state.names.length === 1 && isFirst && !radio.groups.size && known[0];
-  if (only && only.settings.type === "SESSION_TYPE_CHAT") select(only.name);
+  if (only && state.chats.has(only.name)) select(only.name);
 }
 
 /** @param {import("./radio.js").Person} person */
@@ -28,7 +32,7 @@ export const nameOf = (person) => person.nick || short(person.user);
 
 /** @param {Group} group */
 function activity(group) {
-  if (group.problem) return "Not joined";
+  if (group.problem) return awaitsCall(group) ? "Waiting for a call" : "Not joined";
   if (!group.codec) return "Joining…";
   if (radio.key.group === group.name && ["granted", "ending"].includes(radio.key.state)) return "You are talking";
   if (!group.talker) return "Quiet";
@@ -64,14 +68,15 @@ export const held = (isEmergency) => ({
   onpointerdown: (/** @type {any} */ event) => {
     if (event.button !== 0) return;
     event.currentTarget.setPointerCapture(event.pointerId);
-    press(isEmergency);
+    press(isEmergency, `pointer ${event.pointerId}`);
   },
-  onpointerup: () => release(),
-  onpointercancel: () => release(true),
   oncontextmenu: () => false,
   onkeydown: (/** @type {KeyboardEvent} */ event) =>
-    void (!event.repeat && (event.key === "Enter" || (isEmergency && event.code === "Space")) && press(isEmergency)),
-  onkeyup: (/** @type {KeyboardEvent} */ event) => void (event.key === "Enter" && release()),
+    void (
+      !event.repeat &&
+      (event.key === "Enter" || (isEmergency && event.code === "Space")) &&
+      press(isEmergency, event.key)
+    ),
 });
 
 /** @param {Group} group */
@@ -260,7 +265,7 @@ function handset(group) {
         { role: "alert" },
         sentence(group.problem),
         " ",
-        button("Join again", () => select(group.name)),
+        button(awaitsCall(group) ? "Call the group" : "Join again", () => enter(group.name)),
       ),
     h(
       "button.key",

@@ -1,156 +1,109 @@
 //! A browser's stay in one group, as a client of the library.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde_json::{Value, json};
+use serde_json::json;
 use talkburst_client::{
-    Client, Decision, Departure, Error, Event, FloorRequest, Inbox, JoinOptions, LegState, Message,
-    ModeratorNews, Notification, Participant, Payload, Priority, Received, Sending, StreamId, Talker,
+    Client, Decision, Error, Event, FloorRequest, Inbox, JoinOptions, LegState, Message, Notification,
+    Participant, Payload, Priority, Sending, StreamId,
 };
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
-use crate::protocol::{Action, Content, MAX_FILE, Page};
-use crate::voice::{Format, Heard, Speech};
+use crate::outlet::Outlet;
+use crate::protocol::{Action, Content, Joining, MAX_FILE};
+use crate::voice::{Format, Speech};
 
 const SPEECH: StreamId = StreamId::SPEECH;
+/// How many orders may wait for a message's report.
+const MAX_PUT_OFF: usize = 32;
 
 pub(crate) enum Order {
-    Act(Action),
+    Join(Joining),
+    /// With the room that it takes, if it may be large.
+    Act(Action, Option<OwnedSemaphorePermit>),
     Speech(Speech),
     Leave,
 }
 
-/// Where a group's events go.
-struct Outlet {
-    group: Arc<str>,
-    page: Page,
-    heard: mpsc::Sender<Heard>,
-}
-
-struct Channel {
+struct Channel<'a> {
     participant: Participant,
-    outlet: Outlet,
-    orders: mpsc::Receiver<Order>,
+    outlet: &'a Outlet,
+    orders: &'a mut mpsc::Receiver<Order>,
+    put_off: VecDeque<Order>,
+    /// The key is down, so nothing that was put off may begin.
+    is_pressed: bool,
     /// The browser's timestamp at the start of the burst, and the latest offset from it.
     burst: Option<(u32, u32)>,
 }
 
-pub(crate) async fn run(
-    client: Client,
-    (group, user, nick): (String, String, String),
-    page: Page,
-    heard: mpsc::Sender<Heard>,
-    orders: mpsc::Receiver<Order>,
-) {
-    let (outlet, folder) = (Outlet { group: group.into(), page, heard }, tempfile::tempdir());
+fn options(Joining { user, nick, session }: Joining, folder: Option<&Path>) -> JoinOptions {
     let mut options = JoinOptions::new(user);
     (options.nick_name, options.max_priority) =
         (Some(nick).filter(|nick| !nick.is_empty()), Priority::Preemptive);
     (options.codecs, options.follow_audio) = (Format::codecs(), true);
-    options.inbox = folder.as_ref().ok().map(|folder| Inbox::new(folder.path()));
+    options.session_id = session.and_then(|id| id.parse().ok()).unwrap_or_default();
+    options.inbox = folder.map(Inbox::new);
     options.inbox.iter_mut().for_each(|inbox| inbox.max_size = MAX_FILE as u64 + 4096);
-    let participant = match client.join(&outlet.group, options).await {
-        Ok(participant) => participant,
-        Err(error) => return outlet.left(Some(error)),
-    };
-    let format = participant.codec(SPEECH).and_then(Format::of);
-    outlet.tell("joined", json!({ "codec": format.map(Format::mime_type) }));
-    let mut channel = Channel { participant, outlet, orders, burst: None };
-    let outcome = channel.take_part().await;
-    channel.participant.release_all();
-    drop(channel.participant.leave().await);
-    channel.outlet.left(outcome.err());
+    options
 }
 
-fn named(talker: Option<&Talker>) -> Value {
-    json!(talker.map(|talker| json!({ "user": talker.address, "nick": talker.nick_name })))
-}
-
-impl Outlet {
-    fn about(&self, kind: &str, mut news: Value) -> Value {
-        (news["type"], news["group"]) = (kind.into(), (*self.group).into());
-        news
-    }
-
-    fn tell(&self, kind: &str, news: Value) {
-        self.page.tell(self.about(kind, news));
-    }
-
-    fn left(&self, error: Option<Error>) {
-        let retry =
-            matches!(error, Some(Error::Departed(Departure::Unreachable) | Error::Unreachable { .. }))
-                || error.as_ref().and_then(Error::code) == Some(tonic::Code::Unavailable);
-        let words = error.map(|error| match error.to_string() {
-            words
-                if error.code() == Some(tonic::Code::FailedPrecondition)
-                    && words.contains("but the offer has") =>
-            {
-                format!("a browser cannot play this group's codec: {words}")
-            }
-            words => words,
-        });
-        self.tell("left", json!({ "error": words, "retry": retry }));
-    }
-
-    fn pass(&self, event: Event) {
-        match event {
-            Event::Media(media) => drop(self.heard.try_send(Heard { group: self.group.clone(), media })),
-            Event::Floor(SPEECH, news) => self.tell("floor", floor(news)),
-            Event::Moderation(_, ModeratorNews::Role(on)) => self.tell("moderating", json!({ "on": on })),
-            Event::Message(message) => {
-                let (page, news) = (
-                    self.page.clone(),
-                    self.about("message", json!({ "from": named(message.sender.as_ref()) })),
-                );
-                // A text keeps its place among the others.
-                match &message.text {
-                    Some(_) => page.tell(with_content(news, &message)),
-                    None => {
-                        drop(tokio::task::spawn_blocking(move || page.tell(with_content(news, &message))))
-                    }
+/// Serves the page's stays in one group, one after the other, until no more orders can come.
+pub(crate) async fn run(client: Client, outlet: Outlet, mut orders: mpsc::Receiver<Order>) {
+    let folder = tempfile::tempdir().ok();
+    while let Some(order) = orders.recv().await {
+        let Order::Join(mut joining) = order else { continue };
+        // A later join replaces a stay. Leaving first could end the session for everyone.
+        let mut present = None;
+        let outcome = loop {
+            let options = options(joining, folder.as_ref().map(|folder| folder.path()));
+            let participant = match client.join(&outlet.group, options).await {
+                Ok(participant) => participant,
+                Err(error) => break Err(error),
+            };
+            let format = participant.codec(SPEECH).and_then(Format::of);
+            outlet.tell("joined", json!({ "codec": format.map(Format::mime_type) }));
+            drop(present.take());
+            let mut channel = Channel {
+                participant,
+                outlet: &outlet,
+                orders: &mut orders,
+                put_off: VecDeque::new(),
+                is_pressed: false,
+                burst: None,
+            };
+            let outcome = channel.take_part().await;
+            for order in channel.put_off {
+                if let Order::Act(Action::Send { id, .. }, _) = order {
+                    outlet.tell(
+                        "report",
+                        json!({ "id": id, "error": "it was not sent, since you left the group" }),
+                    );
                 }
             }
-            _ => {}
+            present.insert(channel.participant).release_all();
+            match outcome {
+                Ok(Some(next)) => joining = next,
+                outcome => break outcome,
+            }
+        };
+        if let Some(participant) = present {
+            drop(participant.leave().await);
         }
+        outcome.err().inspect(|error| outlet.left(error));
     }
 }
 
-fn with_content(mut news: Value, message: &Received) -> Value {
-    let data =
-        message.text.is_none().then(|| STANDARD.encode(std::fs::read(&message.path).unwrap_or_default()));
-    drop(std::fs::remove_file(&message.path));
-    news["content"] = json!({ "text": message.text, "name": message.file_name, "kind": message.content_type, "data": data });
-    news
-}
-
-fn floor(news: Notification) -> Value {
-    match news {
-        Notification::Granted { limit } => {
-            json!({ "state": "granted", "seconds": limit.map(|limit| limit.as_secs()) })
-        }
-        Notification::Queued { ahead } => json!({ "state": "queued", "ahead": ahead }),
-        Notification::Denied { reason, phrase } => {
-            json!({ "state": "denied", "why": if phrase.is_empty() { reason.to_string() } else { phrase } })
-        }
-        Notification::TimedOut => json!({ "state": "denied", "why": "the server does not answer" }),
-        Notification::Passed => json!({ "state": "denied", "why": "another talker was first" }),
-        Notification::RevocationAlert => json!({ "state": "ending" }),
-        Notification::Revoked { reason, .. } => json!({ "state": "revoked", "why": reason.to_string() }),
-        Notification::Taken(talker) => json!({ "state": "taken", "talker": named(Some(&talker)) }),
-        Notification::Idle => json!({ "state": "idle" }),
-        _ => json!({ "state": "released" }),
-    }
-}
-
-impl Channel {
-    async fn take_part(&mut self) -> Result<(), Error> {
-        let mut next = None;
+impl Channel<'_> {
+    /// Returns the join that is to replace this stay, if any.
+    async fn take_part(&mut self) -> Result<Option<Joining>, Error> {
+        let mut urgent = None;
         loop {
-            let order = match next.take() {
+            let order = match urgent.take().or_else(|| self.put_off.pop_front_if(|_| !self.is_pressed)) {
                 Some(order) => order,
                 None => tokio::select! {
                     order = self.orders.recv() => order.unwrap_or(Order::Leave),
@@ -161,9 +114,10 @@ impl Channel {
                 },
             };
             match order {
-                Order::Leave => return Ok(()),
+                Order::Leave => return Ok(None),
+                Order::Join(joining) => return Ok(Some(joining)),
                 Order::Speech(speech) => self.speak(speech),
-                Order::Act(action) => next = self.act(action).await,
+                Order::Act(action, _room) => urgent = self.act(action).await,
             }
         }
     }
@@ -209,6 +163,7 @@ impl Channel {
     async fn act(&mut self, action: Action) -> Option<Order> {
         let outcome = match action {
             Action::Press { emergency } => {
+                self.is_pressed = true;
                 let mut request = FloorRequest::default();
                 (request.priority, self.burst) =
                     (Some(if emergency { Priority::Preemptive } else { Priority::Normal }), None);
@@ -219,6 +174,7 @@ impl Channel {
                 Ok(())
             }
             Action::Release => {
+                self.is_pressed = false;
                 self.participant.release(SPEECH);
                 Ok(())
             }
@@ -239,7 +195,8 @@ impl Channel {
 
     /// Talking comes first, so a press ends the wait for a report.
     async fn send(&mut self, id: u32, content: Content) -> Option<Order> {
-        let (Self { participant, outlet, orders, .. }, mut put_off) = (self, None);
+        let (Self { participant, outlet, orders, put_off, is_pressed, .. }, mut urgent) = (self, None);
+        *is_pressed = false;
         participant.release(SPEECH);
         let sending = async {
             let file = tempfile::NamedTempFile::new()?;
@@ -257,17 +214,19 @@ impl Channel {
             };
             anyhow::Ok(participant.send_message(&message, &FloorRequest::default(), pass).await?)
         };
+        let busy = "too much waits for an earlier message; try again in a moment";
         let interruption = async {
             loop {
                 match orders.recv().await.unwrap_or(Order::Leave) {
-                    Order::Speech(_) | Order::Act(Action::Release) => {}
-                    order @ (Order::Leave | Order::Act(Action::Press { .. })) => {
-                        return put_off = Some(order);
+                    Order::Speech(_) | Order::Act(Action::Release, _) => {}
+                    order @ (Order::Leave | Order::Join(_) | Order::Act(Action::Press { .. }, _)) => {
+                        return urgent = Some(order);
                     }
-                    order => {
-                        put_off = Some(order);
-                        return std::future::pending().await;
+                    order if put_off.len() < MAX_PUT_OFF => put_off.push_back(order),
+                    Order::Act(Action::Send { id, .. }, _) => {
+                        outlet.tell("report", json!({ "id": id, "error": busy }))
                     }
+                    Order::Act(..) => outlet.tell("problem", json!({ "error": busy })),
                 }
             }
         };
@@ -279,6 +238,6 @@ impl Channel {
             () = interruption => json!({ "id": id, "error": "it is not known who has it, since you began to talk" }),
         };
         outlet.tell("report", report);
-        put_off
+        urgent
     }
 }

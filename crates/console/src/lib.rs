@@ -7,11 +7,13 @@ mod browser;
 mod calls;
 mod channel;
 mod listener;
+mod outlet;
 mod protocol;
+mod socket;
 mod voice;
 mod web;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -70,8 +72,14 @@ pub async fn start(
 ) -> anyhow::Result<String> {
     let address = listener.local_addr()?;
     let tls = listener::tls(options, credentials, address.ip())?;
+    // Behind a proxy the page is on loopback, but voice comes directly.
+    let voice = match options.console_ip.filter(|ip| address.ip().is_loopback() && !ip.is_loopback()) {
+        Some(IpAddr::V4(_)) => (Ipv4Addr::UNSPECIFIED, address.port()).into(),
+        Some(IpAddr::V6(_)) => (Ipv6Addr::UNSPECIFIED, address.port()).into(),
+        None => address,
+    };
     let socket =
-        UdpSocket::bind(address).await.with_context(|| format!("cannot bind UDP {address} (--console)"))?;
+        UdpSocket::bind(voice).await.with_context(|| format!("cannot bind UDP {voice} (--console)"))?;
     let console = Arc::new(Console {
         options: options.clone(),
         connect,
@@ -92,8 +100,6 @@ pub async fn start(
         address.to_string()
     };
     let url = format!("{}://{shown}", if console.has_tls { "https" } else { "http" });
-    let service = web::routes(console).into_make_service_with_connect_info::<listener::Reached>();
-    let server = axum::serve(listener::Listener::new(listener, tls), service);
-    process.spawn_until_stop(async { drop(server.await) });
+    process.spawn_until_stop(listener::serve(listener, tls, web::routes(console)));
     Ok(url)
 }

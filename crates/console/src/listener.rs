@@ -1,27 +1,32 @@
 //! Taking connections. Browsers give a page the microphone only over HTTPS, or on loopback.
 
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use axum::extract::connect_info::Connected;
-use axum::serve::IncomingStream;
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
 use talkburst_service::{credentials, text};
 use talkburst_tcp::Connection;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tower::ServiceExt;
 
 use crate::Options;
 
-/// How many handshakes may be under way, and how long each may take.
-const HANDSHAKES: (usize, Duration) = (1024, Duration::from_secs(10));
+/// How many connections there may be besides the pages' sockets, and how long each may last.
+const CONNECTIONS: (usize, Duration) = (1024, Duration::from_secs(120));
+/// How long a handshake or the next request may take to come.
+const IDLE_TIME: Duration = Duration::from_secs(10);
+const MAX_HEAD: usize = 64 << 10;
 
 pub(crate) fn tls(
     options: &Options,
@@ -56,47 +61,30 @@ pub(crate) fn tls(
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Reached(pub(crate) SocketAddr);
 
-impl Connected<IncomingStream<'_, Listener>> for Reached {
-    fn connect_info(stream: IncomingStream<'_, Listener>) -> Self {
-        *stream.remote_addr()
-    }
-}
-
-pub(crate) struct Listener {
-    tcp: TcpListener,
-    tls: Option<TlsAcceptor>,
-    handshakes: JoinSet<io::Result<(Connection, Reached)>>,
-}
-
-impl Listener {
-    pub(crate) fn new(tcp: TcpListener, tls: Option<TlsAcceptor>) -> Self {
-        Self { tcp, tls, handshakes: JoinSet::new() }
-    }
-}
-
-impl axum::serve::Listener for Listener {
-    type Io = Connection;
-    type Addr = Reached;
-
-    async fn accept(&mut self) -> (Connection, Reached) {
-        loop {
-            tokio::select! {
-                (socket, _) = axum::serve::Listener::accept(&mut self.tcp), if self.handshakes.len() < HANDSHAKES.0 => {
-                    let tls = self.tls.clone();
-                    self.handshakes.spawn(async move {
-                        let reached = socket.set_nodelay(true).and(socket.local_addr()).map(Reached)?;
-                        let Some(tls) = tls else { return Ok((Box::new(socket) as Connection, reached)) };
-                        Ok((Box::new(tokio::time::timeout(HANDSHAKES.1, tls.accept(socket)).await??), reached))
-                    });
-                }
-                Some(done) = self.handshakes.join_next() => if let Ok(Ok(accepted)) = done {
-                    return accepted;
-                },
+/// A connection counts against the limit until it ends or becomes a page's socket.
+pub(crate) async fn serve(mut tcp: TcpListener, tls: Option<TlsAcceptor>, routes: Router) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            (socket, _) = axum::serve::Listener::accept(&mut tcp), if connections.len() < CONNECTIONS.0 => {
+                connections.spawn(timeout(CONNECTIONS.1, answer(socket, tls.clone(), routes.clone())));
             }
+            Some(_) = connections.join_next() => {}
         }
     }
+}
 
-    fn local_addr(&self) -> io::Result<Reached> {
-        self.tcp.local_addr().map(Reached)
-    }
+async fn answer(socket: TcpStream, tls: Option<TlsAcceptor>, routes: Router) -> anyhow::Result<()> {
+    let reached = socket.set_nodelay(true).and(socket.local_addr()).map(Reached)?;
+    let connection: Connection = match tls {
+        Some(tls) => Box::new(timeout(IDLE_TIME, tls.accept(socket)).await??),
+        None => Box::new(socket),
+    };
+    let service = hyper::service::service_fn(move |mut request| {
+        request.extensions_mut().insert(reached);
+        routes.clone().oneshot(request)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEAD);
+    Ok(http.serve_connection(TokioIo::new(connection), service).with_upgrades().await?)
 }

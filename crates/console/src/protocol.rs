@@ -30,10 +30,11 @@ pub(crate) enum Request {
     Offer {
         sdp: String,
     },
+    /// Begins a stay in a group, or replaces it.
     Join {
         group: String,
-        user: String,
-        nick: String,
+        #[serde(flatten)]
+        joining: Joining,
     },
     Leave {
         group: String,
@@ -46,6 +47,14 @@ pub(crate) enum Request {
         group: String,
         action: Action,
     },
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Joining {
+    pub(crate) user: String,
+    pub(crate) nick: String,
+    /// The id of the session whose invitation it accepts, in decimal.
+    pub(crate) session: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -87,6 +96,7 @@ pub(crate) enum Content {
 #[derive(Clone)]
 pub(crate) struct Page {
     pub(crate) news: mpsc::Sender<Value>,
+    pub(crate) bulk: mpsc::Sender<String>,
     pub(crate) closed: CancellationToken,
 }
 
@@ -98,9 +108,8 @@ impl Page {
         }
     }
 
-    /// For what is large or may wait. It leaves half of the queue to the rest.
+    /// For what is large or may wait.
     pub(crate) async fn tell_in_turn(&self, news: Value) {
-        drop(self.closed.run_until_cancelled(self.news.reserve_many(self.news.max_capacity() / 2)).await);
-        self.tell(news);
+        drop(self.bulk.send(news.to_string()).await);
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{ConnectInfo, Request, State, WebSocketUpgrade};
+use axum::extract::{Extension, Request, State, WebSocketUpgrade};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::middleware::{self, Next};
@@ -13,7 +13,7 @@ use axum::routing::get;
 
 use crate::Console;
 use crate::listener::Reached;
-use crate::protocol::MAX_FILE;
+use crate::socket::MAX_PIECE;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; media-src blob:; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -85,7 +85,7 @@ async fn guard(State(console): State<Arc<Console>>, request: Request, next: Next
 /// Any page may open a WebSocket anywhere, but cannot lie about where it is from.
 async fn socket(
     State(console): State<Arc<Console>>,
-    ConnectInfo(reached): ConnectInfo<Reached>,
+    Extension(reached): Extension<Reached>,
     headers: HeaderMap,
     upgrade: WebSocketUpgrade,
 ) -> Response {
@@ -99,13 +99,15 @@ async fn socket(
         return (StatusCode::SERVICE_UNAVAILABLE, "the console has as many pages open as it may\n")
             .into_response();
     };
-    upgrade.max_message_size(2 * MAX_FILE).read_buffer_size(4096).on_upgrade(async move |socket| {
-        let process = console.process.clone();
-        process.spawn(async move {
-            // One page's failure must not stop the process.
-            drop(tokio::spawn(crate::browser::serve(console, socket, reached)).await);
-            drop(place);
-            Ok(())
-        });
-    })
+    upgrade.max_message_size(MAX_PIECE).max_frame_size(MAX_PIECE).read_buffer_size(4096).on_upgrade(
+        async move |socket| {
+            let process = console.process.clone();
+            process.spawn(async move {
+                // One page's failure must not stop the process.
+                drop(tokio::spawn(crate::browser::serve(console, socket, reached)).await);
+                drop(place);
+                Ok(())
+            });
+        },
+    )
 }
