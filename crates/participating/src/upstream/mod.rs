@@ -23,31 +23,38 @@ const SUCCESSOR: u64 = u64::MAX;
 
 #[derive(Clone)]
 pub(crate) struct Upstream {
-    /// What and where it is, for errors.
-    name: Arc<str>,
+    name: Name,
     channel: Channel,
     /// Ends its calls and streams. A frozen process would keep them waiting.
     pub(crate) lost: CancellationToken,
 }
 
+/// What and where it is, for errors.
+#[derive(Clone)]
+struct Name(Arc<str>);
+
 impl Upstream {
     pub(crate) fn new(what: &str, address: &str, channel: Channel) -> Self {
-        Self { name: format!("{what} at {address}").into(), channel, lost: CancellationToken::new() }
+        Self { name: Name(format!("{what} at {address}").into()), channel, lost: CancellationToken::new() }
     }
 
     pub(crate) async fn ask<M: Call>(&self, request: &Request<M>) -> Result<M::Reply, Status> {
         let copy =
             Request::from_parts(request.metadata().clone(), Default::default(), request.get_ref().clone());
         let outcome = self.lost.run_until_cancelled(M::send(self, copy)).await;
-        outcome
-            .ok_or_else(|| self.unreachable("it no longer answers"))?
-            .map_err(|status| self.explain(status))
+        outcome.ok_or_else(|| self.name.lost())?.map_err(|status| self.name.explain(status))
     }
 
     fn follow<T: Send + 'static>(&self, replies: Streaming<T>) -> Replies<T> {
-        let (during, after) = (self.clone(), self.clone());
+        let (during, after) = (self.name.clone(), self.name.clone());
         let replies = replies.map(move |reply| reply.map_err(|status| during.explain(status)));
-        grpc::cut_short(replies, self.lost.clone(), move || after.unreachable("it no longer answers"))
+        grpc::cut_short(replies, self.lost.clone(), move || after.lost())
+    }
+}
+
+impl Name {
+    fn lost(&self) -> Status {
+        self.unreachable("it no longer answers")
     }
 
     /// A status with a source was made on this side, by a broken connection.
@@ -60,6 +67,6 @@ impl Upstream {
     }
 
     fn unreachable(&self, cause: &str) -> Status {
-        grpc::refer(Status::unavailable(format!("cannot reach {}: {cause}", self.name)), SUCCESSOR)
+        grpc::refer(Status::unavailable(format!("cannot reach {}: {cause}", self.0)), SUCCESSOR)
     }
 }
