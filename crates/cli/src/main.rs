@@ -30,6 +30,10 @@ use talkburst_client::Client;
 
 use output::Output;
 
+/// glibc's allocator grows as participants come and go, and keeps what they have left.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// An open push-to-talk server, and its command line
 #[derive(clap::Parser)]
 #[command(name = "talkburst", version, after_help = "Start with `talkburst demo`, then `talkburst up`.")]

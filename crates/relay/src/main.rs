@@ -4,6 +4,10 @@ use std::process::ExitCode;
 
 use talkburst_service::CommonOptions;
 
+/// glibc's allocator grows as participants come and go, and keeps what they have left.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Talkburst's relay: forwards RTP and floor messages
 #[derive(clap::Parser)]
 #[command(version)]
