@@ -321,7 +321,7 @@ def test_a_dispatcher_runs_a_shift(site):
     row.get_by_role("button", name="Replay to group").click()
     hears(ann, MICROPHONE)
     view(desk, "Nodes")
-    expect(desk.locator("b.good")).to_have_count(3)
+    expect(desk.locator("b.good")).to_have_count(5)
     view(desk, "Dispatch")
     desk.get_by_label("Remove Ann").click()
     expect(ann.locator(".handset .problem")).to_contain_text("removed from the session")

@@ -67,6 +67,27 @@ fn sessions_spread_and_every_instance_serves_them_all() {
 }
 
 #[test]
+fn the_emcs_and_the_recorder_are_listed_while_they_answer() {
+    let server = Server::separate();
+    let lists = |expected: [bool; 2]| {
+        eventually(&format!("they were listed as {expected:?}"), || {
+            let listed = server.cli("node list").ok();
+            assert_has(&listed, "controlling ");
+            let is_ready = |kind| listed.lines().any(|row| row.starts_with(kind) && row.contains("  ready"));
+            ["emcs", "recorder"].map(is_ready) == expected
+        })
+    };
+    lists([false, false]);
+    let (emcs, mut recorder) = (server.emcs(&[]), server.recorder(binary("talkburst-recorder"), &[]));
+    lists([true, true]);
+    emcs.process.signal(Signal::SIGSTOP);
+    lists([false, true]);
+    emcs.process.signal(Signal::SIGCONT);
+    recorder.process.kill();
+    lists([true, false]);
+}
+
+#[test]
 fn an_edit_of_the_directory_is_in_force_everywhere_once_it_returns() {
     let server = Server::cluster();
     let (one, other) = (server.through(0), server.through(1));

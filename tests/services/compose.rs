@@ -82,7 +82,7 @@ impl Cluster {
         }
         eventually("every node was there", || {
             rpc!(self.administrator, cluster.list_nodes, ListNodesRequest {})
-                .is_ok_and(|listed| listed.nodes.iter().filter(|node| node.ready).count() == 6)
+                .is_ok_and(|listed| listed.nodes.iter().filter(|node| node.ready).count() == 8)
         });
     }
 

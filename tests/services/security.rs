@@ -475,7 +475,7 @@ fn only_an_administrator_drains_and_a_dispatcher_sees_nobody_s_keys() {
     let (ann, dispatcher) =
         (credentials.caller(&server, "ann", "user"), credentials.caller(&server, "di", "dispatcher"));
     assert_denied(rpc!(ann, cluster.list_nodes, ListNodesRequest {}));
-    let relay = rpc!(dispatcher, cluster.list_nodes, ListNodesRequest {}).unwrap().nodes.pop().unwrap().name;
+    let relay = rpc!(dispatcher, cluster.list_nodes, ListNodesRequest {}).unwrap().nodes.remove(2).name;
     assert_denied(rpc!(dispatcher, cluster.drain_relay, DrainRelayRequest { name: &relay }));
     rpc!(administrator, cluster.drain_relay, DrainRelayRequest { name: &relay }).unwrap();
 

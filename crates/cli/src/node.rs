@@ -10,7 +10,7 @@ use crate::output::{Output, table};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// List the participating and controlling instances and the relays that answer
+    /// List the instances of each service that answer
     List,
     /// Move a relay's sessions to the others, and keep new ones off it until it restarts
     Drain {
@@ -109,7 +109,7 @@ fn row(node: &v1::Node) -> [String; 5] {
     } else {
         "not ready"
     };
-    let count =
-        |count: u64| if node.kind() == Kind::Participating { "-".to_owned() } else { count.to_string() };
+    let has_counts = matches!(node.kind(), Kind::Controlling | Kind::Relay);
+    let count = |count: u64| if has_counts { count.to_string() } else { "-".to_owned() };
     [kind, node.name.clone(), state.to_owned(), count(node.sessions), count(node.participants)]
 }

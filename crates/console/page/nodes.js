@@ -22,7 +22,7 @@ function row({ kind, name, ready, draining, sessions, participants, isGone }) {
         ? ["fair", "Draining"]
         : ["good", "Ready"];
   const counts =
-    isGone || kind === "KIND_PARTICIPATING"
+    isGone || !["KIND_CONTROLLING", "KIND_RELAY"].includes(kind)
       ? ["", ""]
       : [sessions, kind === "KIND_RELAY" ? `${participants} streams` : participants];
   const drain = () => call("Cluster/DrainRelay", { name, undo: draining }).then(refresh);
@@ -31,7 +31,7 @@ function row({ kind, name, ready, draining, sessions, participants, isGone }) {
     : kind === "KIND_RELAY" &&
       identity().role === "administrator" &&
       button(draining ? "Take sessions again" : "Drain", drain);
-  return [word(kind, "KIND_"), name, h(`b.${grade}`, null, state), ...counts, action];
+  return [kind === "KIND_EMCS" ? "EMCS" : word(kind, "KIND_"), name, h(`b.${grade}`, null, state), ...counts, action];
 }
 
 export const view = () =>

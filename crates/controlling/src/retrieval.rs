@@ -29,7 +29,7 @@ const OPENING_TIME: Duration = Duration::from_secs(100);
 
 /// The way to the EMCS service.
 pub(crate) struct Emcs {
-    address: String,
+    pub(crate) address: String,
     channel: Channel,
 }
 

@@ -90,8 +90,10 @@ pub async fn start(
 ) -> anyhow::Result<()> {
     anyhow::ensure!(peers.relay.is_some() || !options.always_in_path, "--always-in-path needs --relay");
     let controlling = Controlling::start(peers.controlling, process)?;
-    let recorder = |address| {
-        process.channel("--recorder", address).map(|channel| Upstream::new("the PoC Box", address, channel))
+    let recorder = |address: &str| {
+        process
+            .channel("--recorder", address)
+            .map(|channel| (Upstream::new("the PoC Box", address, channel), address.to_owned()))
     };
     let (recorder, healthy) = (peers.recorder.map(recorder).transpose()?, controlling.readiness().clone());
     peers.own.map(|address| process.channel("--peer-address", address)).transpose()?;

@@ -6,9 +6,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use futures_util::future::join_all;
 use parking_lot::Mutex;
+use talkburst_api::v1::{Node, node::Kind};
+use tokio::time::timeout;
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 
 use crate::Process;
 use crate::grpc::{self, KEEP_ALIVE};
@@ -102,6 +108,24 @@ impl Process {
                 return;
             }
         }
+    }
+
+    /// The instances at `addresses` that answer a health check, for a service that is called only when it is needed.
+    pub async fn nodes(&self, kind: Kind, addresses: Option<&str>) -> Vec<Node> {
+        let names = addresses.and_then(|addresses| self.checked("", addresses).ok()).unwrap_or_default();
+        let found =
+            join_all(names.into_iter().map(|name| timeout(ATTEMPT_TIME, tokio::net::lookup_host(name))));
+        let check = |address: SocketAddr| async move {
+            let name = address.to_string();
+            let mut health = HealthClient::new(self.endpoint("", &name).ok()?.connect_lazy());
+            let reply =
+                timeout(ATTEMPT_TIME, health.check(HealthCheckRequest::default())).await.ok()?.ok()?;
+            let ready = reply.get_ref().status() == ServingStatus::Serving;
+            Some(Node { kind: kind.into(), name, ready, ..Default::default() })
+        };
+        let addresses: Vec<_> =
+            found.await.into_iter().flatten().flatten().flatten().take(MAX_INSTANCES).collect();
+        join_all(addresses.into_iter().map(check)).await.into_iter().flatten().collect()
     }
 
     /// At least one, each as `HOST:PORT`.

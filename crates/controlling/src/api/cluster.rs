@@ -37,7 +37,10 @@ impl Cluster for Api {
             ..Default::default()
         };
         let relays = self.0.shared.relays.all().into_iter().map(|link| link.node());
-        Ok(Response::new(v1::ListNodesResponse { nodes: [own].into_iter().chain(relays).collect() }))
+        let emcs = self.0.shared.emcs.as_ref().map(|emcs| emcs.address.as_str());
+        let mut nodes: Vec<_> = [own].into_iter().chain(relays).collect();
+        nodes.extend(self.0.process.nodes(Kind::Emcs, emcs).await);
+        Ok(Response::new(v1::ListNodesResponse { nodes }))
     }
 
     async fn drain_relay(&self, request: Request<v1::DrainRelayRequest>) -> Reply<v1::DrainRelayResponse> {

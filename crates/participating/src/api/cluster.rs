@@ -53,10 +53,13 @@ impl Front {
             );
             nodes.extend(hub.relays.all().iter().map(|link| link.node()));
         }
+        let (request, recorder) =
+            (access.request(message), self.recorder.as_ref().map(|recorder| recorder.1.as_str()));
+        let (answers, recorders) =
+            tokio::join!(self.controlling.ask_all(&request), self.process.nodes(Kind::Recorder, recorder));
+        nodes.extend(recorders);
         // That no controlling instance answers is news, and no failure.
-        for (instance, mut listed) in
-            self.controlling.ask_all(&access.request(message)).await.unwrap_or_default()
-        {
+        for (instance, mut listed) in answers.unwrap_or_default() {
             listed
                 .nodes
                 .iter_mut()

@@ -30,7 +30,8 @@ pub(crate) struct Api(Arc<Front>);
 pub(crate) struct Front {
     pub(crate) gate: Gate,
     pub(crate) controlling: Controlling,
-    pub(crate) recorder: Option<Upstream>,
+    /// With its `--recorder`.
+    pub(crate) recorder: Option<(Upstream, String)>,
     pub(crate) hub: Option<Arc<Hub>>,
     pub(crate) process: Process,
     /// Where other instances reach this one.
@@ -81,7 +82,7 @@ impl Front {
         let missing = || {
             Status::failed_precondition("there is no PoC Box; start talkburst-participating with --recorder")
         };
-        self.recorder.as_ref().ok_or_else(missing)?.ask(&access.request(message)).await
+        self.recorder.as_ref().ok_or_else(missing)?.0.ask(&access.request(message)).await
     }
 
     async fn describe_server(
