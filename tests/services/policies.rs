@@ -153,7 +153,9 @@ fn congestion_sheds_the_lowest_profile_and_spares_the_highest() {
     let [(mut low, low_listener), (mut middle, middle_listener), (mut high, high_listener)] =
         profiles.map(|profile| {
             server.create(profile, &format!("--qoe {profile} --timer t2=600s"));
-            let [talker, listener] = server.peers(profile, QUEUING, ["ann", "bob"]);
+            // Behind a Participating Function, one user would hear only the session that spoke first.
+            let users = [format!("{profile}-talker"), format!("{profile}-listener")];
+            let [talker, listener] = server.peers(profile, QUEUING, users.each_ref().map(String::as_str));
             talker.take_floor(&[&listener]);
             (talker, listener)
         });
