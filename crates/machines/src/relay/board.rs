@@ -26,7 +26,8 @@ pub(super) struct Board {
     pub(super) ports: Ports,
     /// The epoch that each of the latest sessions was closed in, so that an earlier owner cannot open it again.
     closed: (FxHashMap<SessionId, u64>, VecDeque<SessionId>),
-    pub(super) calls: FxHashMap<SessionId, Call>,
+    /// Boxed, since the table keeps room for up to four times as many.
+    pub(super) calls: FxHashMap<SessionId, Box<Call>>,
     /// One for each Participating Function, so there are few.
     exchanges: Vec<Exchange>,
     /// At most one entry for each session, no later than its true deadline. A packet only moves T1 later, so it
@@ -164,7 +165,7 @@ impl Board {
         }
         let opens = matches!(batch.commands.first(), Some(Command::Open { .. }));
         if opens {
-            self.calls.entry(batch.session).or_insert_with(|| Call::new(owner));
+            self.calls.entry(batch.session).or_insert_with(|| Call::new(owner).into());
         }
         let call = self.calls.get_mut(&batch.session).ok_or(Failure::UnknownSession)?;
         if batch.epoch < call.epoch {

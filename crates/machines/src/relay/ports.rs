@@ -1,6 +1,6 @@
 //! Few ports, many legs: a leg is known by local port and remote address together.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
@@ -37,7 +37,7 @@ impl Default for LegRates {
 }
 
 /// One of a switch's sockets, counted from its first port. Even ones carry RTP; odd ones RTCP and MBCP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Socket(pub u16);
 
 impl Socket {
@@ -95,7 +95,7 @@ impl Claim {
     }
 
     /// An unspecified address is a hold, and no packet comes from it.
-    fn routes(&self) -> impl Iterator<Item = (Socket, SocketAddr)> + use<> {
+    fn routes(&self) -> impl Iterator<Item = Route> + use<> {
         let sockets = [self.rtp, self.control(), self.control()];
         let origin = self.origin.map(|ip| (self.rtp, SocketAddr::new(ip, 0)));
         sockets
@@ -103,7 +103,15 @@ impl Claim {
             .zip(self.remotes)
             .chain(origin)
             .filter(|(_, remote)| !remote.ip().is_unspecified())
+            .map(|(socket, remote)| route(socket, remote))
     }
+}
+
+/// A remote address and port, and the socket that it uses. It takes little more than half of what a `SocketAddr` would.
+type Route = (IpAddr, u16, Socket);
+
+fn route(socket: Socket, remote: SocketAddr) -> Route {
+    (remote.ip(), remote.port(), socket)
 }
 
 /// A user, or else a leg, as a hash; its stream; and whether that is RTP.
@@ -116,9 +124,10 @@ pub(super) struct Ports {
     own: Range<u32>,
     /// The ports of every switch of the relay.
     all: Range<u32>,
-    // Clients choose these keys, so the tables keep the keyed default hash.
+    // What grows with the legs is in trees: a hash table stops the worker while it is rebuilt, doubles when its entries
+    // are replaced, and never shrinks. Clients choose the keys of the others, so those keep the keyed default hash.
     /// Only a Controlling Function's have no pace.
-    routes: HashMap<(Socket, SocketAddr), (LegKey, Option<Pace>)>,
+    routes: BTreeMap<Route, (LegKey, Option<Pace>)>,
     pub(super) rates: LegRates,
     /// The paces of freed routes that were ahead. The next begin with them, or each new offer would buy a burst.
     debts: HashMap<Debtor, Pace>,
@@ -126,7 +135,7 @@ pub(super) struct Ports {
     latest: Time,
     /// The legs that were freed and not claimed again, since this was last emptied.
     pub(super) released: FxHashSet<LegKey>,
-    users: HashMap<(Socket, u64), LegKey>,
+    users: BTreeMap<(Socket, u64), LegKey>,
     user_hasher: RandomState,
     /// When each route to a Participating Function was last freed, counted in such routes.
     freed: (u64, HashMap<(Socket, SocketAddr), u64>),
@@ -138,24 +147,24 @@ impl Ports {
             ip,
             own,
             all,
-            routes: HashMap::new(),
+            routes: BTreeMap::new(),
             rates: LegRates::default(),
             debts: HashMap::new(),
             latest: Time::default(),
             released: FxHashSet::default(),
-            users: HashMap::new(),
+            users: BTreeMap::new(),
             user_hasher: RandomState::new(),
             freed: Default::default(),
         }
     }
 
     pub(super) fn lookup(&self, socket: Socket, remote: SocketAddr) -> Option<LegKey> {
-        self.routes.get(&(socket, remote)).map(|route| route.0)
+        self.routes.get(&route(socket, remote)).map(|held| held.0)
     }
 
     /// Finds a datagram's leg, and whether that is within its rate.
     pub(super) fn admit(&mut self, socket: Socket, remote: SocketAddr, now: Time) -> Option<(LegKey, bool)> {
-        let (key, pace) = self.routes.get_mut(&(socket, remote))?;
+        let (key, pace) = self.routes.get_mut(&route(socket, remote))?;
         self.latest = now;
         let rate = match key.stream {
             _ if !socket.is_rtp() => self.rates.control,
@@ -231,7 +240,7 @@ impl Ports {
     pub(super) fn hold(&mut self, claim: &Claim) {
         for route in claim.routes() {
             let own = self.routes.get(&route).filter(|held| held.0 == claim.key).and_then(|held| held.1);
-            let pace = own.max(self.debts.get(&self.debtor(claim, route.0)).copied()).unwrap_or_default();
+            let pace = own.max(self.debts.get(&self.debtor(claim, route.2)).copied()).unwrap_or_default();
             self.routes.insert(route, (claim.key, (claim.user.is_some() || claim.bridged).then_some(pace)));
         }
         self.released.remove(&claim.key);
@@ -241,11 +250,11 @@ impl Ports {
     pub(super) fn free(&mut self, claim: &Claim) {
         self.released.insert(claim.key);
         for route in claim.routes() {
-            if self.lookup(route.0, route.1) == Some(claim.key)
+            if self.routes.get(&route).is_some_and(|held| held.0 == claim.key)
                 && let Some((_, Some(pace))) = self.routes.remove(&route)
                 && pace.is_ahead(self.latest)
             {
-                self.note_debt(self.debtor(claim, route.0), pace);
+                self.note_debt(self.debtor(claim, route.2), pace);
             }
         }
         claim.user.map(|user| self.users.remove(&(claim.rtp, user)));
