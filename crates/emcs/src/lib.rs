@@ -8,6 +8,9 @@ mod api;
 mod credentials;
 mod dial;
 mod feed;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod h264;
 mod http;
 mod rtsp;

@@ -24,6 +24,9 @@ use tonic::service::Routes;
 
 pub use link::Running;
 pub use options::{IoPath, Options, PortRange};
+#[cfg(all(feature = "fuzzing", target_os = "linux"))]
+#[doc(hidden)]
+pub use xdp::read_netlink;
 
 /// Binds the media ports, and serves owners on `listener` until the process stops.
 pub fn start(options: &Options, listener: TcpListener, process: &Process) -> anyhow::Result<Running> {

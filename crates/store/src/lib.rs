@@ -25,6 +25,9 @@ pub use directory::Directory;
 pub use keeping::{Keeper, Whereabouts};
 pub use membership::Node;
 pub use options::Options;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use redis::shown_address;
 
 use backend::{Backend, Change, Text};
 

@@ -19,25 +19,25 @@ const STATIC_FORMATS: [(&str, &str); 6] = [
 ];
 
 #[derive(Debug)]
-pub(super) struct Presentation {
+pub(crate) struct Presentation {
     /// For PLAY, PAUSE and TEARDOWN.
-    pub(super) control: Url,
-    pub(super) duration: Option<Duration>,
+    pub(crate) control: Url,
+    pub(crate) duration: Option<Duration>,
     /// At most one of sound, and one of video.
-    pub(super) media: Vec<Medium>,
+    pub(crate) media: Vec<Medium>,
 }
 
 #[derive(Debug)]
-pub(super) struct Medium {
-    pub(super) kind: &'static str,
-    pub(super) control: Url,
-    pub(super) payload_type: PayloadType,
-    pub(super) codec: Codec,
-    pub(super) fmtp: String,
+pub(crate) struct Medium {
+    pub(crate) kind: &'static str,
+    pub(crate) control: Url,
+    pub(crate) payload_type: PayloadType,
+    pub(crate) codec: Codec,
+    pub(crate) fmtp: String,
 }
 
 impl Presentation {
-    pub(super) fn parse(text: &str, base: &Url) -> Self {
+    pub(crate) fn parse(text: &str, base: &Url) -> Self {
         let mut sections = vec![Vec::new()];
         for line in text.split(['\r', '\n']).map(str::trim).filter(|line| !line.contains(char::is_control)) {
             sections.extend(line.starts_with("m=").then(Vec::new));

@@ -1,8 +1,9 @@
 //! Playing from an RTSP server (RFC 2326), which is often a camera.
 
-mod describe;
+pub(crate) mod describe;
 mod link;
 mod open;
+pub(crate) mod parameters;
 mod track;
 
 use std::time::Duration;

@@ -9,13 +9,11 @@ use url::Url;
 
 use super::describe::{Medium, Presentation};
 use super::link::{Link, header};
+use super::parameters::{self, DEFAULT_TIMEOUT};
 use super::track::Track;
 use super::{Camera, KeepAlive, State};
 use crate::credentials::{Target, bare};
 use crate::dial::{Dialer, MAX_REDIRECTS, failure};
-
-/// RFC 2326 section 12.37.
-const DEFAULT_TIMEOUT: u64 = 60;
 
 impl<'a> Camera<'a> {
     /// Each redirect is dialled afresh, and so checked against the allow-list.
@@ -37,7 +35,7 @@ impl<'a> Camera<'a> {
     }
 
     fn new(link: Link<'a>) -> Self {
-        let (now, interval) = (Instant::now(), Duration::from_secs(DEFAULT_TIMEOUT) / 2);
+        let (now, interval) = (Instant::now(), DEFAULT_TIMEOUT / 2);
         Self {
             control: link.target.url.clone(),
             link,
@@ -91,23 +89,13 @@ impl<'a> Camera<'a> {
                 response = self.ask_for(&medium, channel, over_udp).await?;
             }
             self.expect_success(&response)?;
-            let parameter = |name: headers::HeaderName, key: &str| {
-                header(&response, name)?.split(';').find_map(|parameter| parameter.trim().strip_prefix(key))
-            };
-            let timeout =
-                parameter(headers::SESSION, "timeout=").and_then(|seconds| seconds.trim().parse().ok());
-            self.keep_alive.interval =
-                Duration::from_secs(timeout.unwrap_or(DEFAULT_TIMEOUT).clamp(1, DEFAULT_TIMEOUT)) / 2;
+            let (id, timeout) = header(&response, headers::SESSION).map(parameters::session).unzip();
+            self.link.session = id.map(str::to_owned).or(self.link.session.take());
+            self.keep_alive.interval = timeout.unwrap_or(DEFAULT_TIMEOUT) / 2;
             self.keep_alive.due = Instant::now() + self.keep_alive.interval;
-            self.link.session =
-                parameter(headers::SESSION, "").map(str::to_owned).or(self.link.session.take());
             // The server has the last word on the channels.
             let chosen =
-                parameter(headers::TRANSPORT, "interleaved=").filter(|_| !over_udp).and_then(|range| {
-                    let mut numbers = range.split('-').map(|number| number.trim().parse::<u8>().ok());
-                    let first = numbers.next()??;
-                    Some((first, numbers.next().flatten().unwrap_or(first.wrapping_add(1))))
-                });
+                header(&response, headers::TRANSPORT).filter(|_| !over_udp).and_then(parameters::channels);
             self.tracks.push(Track::new(medium, chosen.unwrap_or((channel, channel + 1))));
         }
         Ok(())

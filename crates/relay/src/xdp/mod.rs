@@ -14,6 +14,8 @@ use rustc_hash::FxSeededState;
 
 use crate::sys::Xsk;
 use frame::Macs;
+#[cfg(feature = "fuzzing")]
+pub use netlink::read_netlink;
 use resolver::{MAX_PACKET, Resolver};
 
 /// How many destinations are remembered. Beyond that they are all found afresh.

@@ -67,6 +67,31 @@ fn read_neighbour(body: &[u8]) -> Option<(u32, IpAddr, Option<Mac>)> {
     Some((u32::from_ne_bytes(word(body, 4)?), read_ip(attribute(attributes, libc::NDA_DST)?)?, mac))
 }
 
+fn read_link(body: &[u8]) -> Option<(Mac, u32)> {
+    let attributes =
+        body.get(FIXED.0..).filter(|_| word(body, 2).map(u16::from_ne_bytes) == Some(libc::ARPHRD_ETHER))?;
+    Some((
+        attribute(attributes, libc::IFLA_ADDRESS)?.try_into().ok()?,
+        u32::from_ne_bytes(word(attribute(attributes, libc::IFLA_MTU)?, 0)?),
+    ))
+}
+
+fn read_route(body: &[u8], to: IpAddr) -> Option<(u32, IpAddr)> {
+    let attributes = body.get(FIXED.1..).filter(|_| body[7] == libc::RTN_UNICAST)?;
+    let interface = attribute(attributes, libc::RTA_OIF)
+        .filter(|_| [RTA_VIA, RTA_ENCAP].iter().all(|&kind| attribute(attributes, kind).is_none()))?;
+    Some((
+        u32::from_ne_bytes(word(interface, 0)?),
+        attribute(attributes, libc::RTA_GATEWAY).map_or(Some(to), read_ip)?,
+    ))
+}
+
+/// Whether the body of a message reads as a link, as a route and as a neighbour.
+#[cfg(feature = "fuzzing")]
+pub fn read_netlink(body: &[u8]) -> [bool; 3] {
+    [read_link(body).is_some(), read_route(body, [0; 4].into()).is_some(), read_neighbour(body).is_some()]
+}
+
 impl Netlink {
     /// One for questions, or else for `news`.
     pub(super) fn open(news: bool) -> io::Result<Self> {
@@ -103,13 +128,7 @@ impl Netlink {
     /// The address and the MTU of an interface, if that is Ethernet.
     pub(super) fn link(&mut self, interface: u32) -> Option<(Mac, u32)> {
         let body = self.ask(libc::RTM_GETLINK, &[&[0; 4], &interface.to_ne_bytes(), &[0; 8]])?;
-        let attributes = body
-            .get(FIXED.0..)
-            .filter(|_| word(body, 2).map(u16::from_ne_bytes) == Some(libc::ARPHRD_ETHER))?;
-        Some((
-            attribute(attributes, libc::IFLA_ADDRESS)?.try_into().ok()?,
-            u32::from_ne_bytes(word(attribute(attributes, libc::IFLA_MTU)?, 0)?),
-        ))
+        read_link(body)
     }
 
     /// The interface and the next hop, if the route is a plain one to another host.
@@ -117,13 +136,7 @@ impl Netlink {
         let ((family, target), (_, source)) = (write_ip(libc::RTA_DST, to), write_ip(libc::RTA_SRC, from));
         let bits = if to.is_ipv4() { 32 } else { 128 };
         let body = self.ask(libc::RTM_GETROUTE, &[&[family, bits, bits], &[0; 9], &target, &source])?;
-        let attributes = body.get(FIXED.1..).filter(|_| body[7] == libc::RTN_UNICAST)?;
-        let interface = attribute(attributes, libc::RTA_OIF)
-            .filter(|_| [RTA_VIA, RTA_ENCAP].iter().all(|&kind| attribute(attributes, kind).is_none()))?;
-        Some((
-            u32::from_ne_bytes(word(interface, 0)?),
-            attribute(attributes, libc::RTA_GATEWAY).map_or(Some(to), read_ip)?,
-        ))
+        read_route(body, to)
     }
 
     pub(super) fn neighbour(&mut self, interface: u32, ip: IpAddr) -> Option<Mac> {

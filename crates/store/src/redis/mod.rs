@@ -276,3 +276,9 @@ impl Backend for Redis {
         }
     }
 }
+
+/// What the log would say of the Redis at this URL, or why that is none.
+#[cfg(feature = "fuzzing")]
+pub fn shown_address(url: &str) -> Result<String, String> {
+    Topology::new(url, None).map(|topology| topology.address)
+}
