@@ -17,6 +17,11 @@ spec:
   {{- else }}
   {{- if not $own.autoscaling.enabled }}
   replicas: {{ $own.replicas }}
+  {{- else }}
+  {{- /* Left out, it would fall to 1 when autoscaling is turned on, and calls would move for nothing. */}}
+  {{- with lookup "apps/v1" "Deployment" $.Release.Namespace (printf "%s-%s" $name $kind) }}
+  replicas: {{ .spec.replicas }}
+  {{- end }}
   {{- end }}
   # A node's ports are free only once the old pod has gone.
   strategy: {type: RollingUpdate, rollingUpdate: {maxSurge: 0, maxUnavailable: 1}}
