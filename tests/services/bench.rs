@@ -32,7 +32,7 @@ fn access_and_joins_are_measured() {
 
 #[test]
 fn churn_leaves_no_leg_and_no_key_behind() {
-    let stages = bench("memory --participants 60 --churn 1s --watch");
+    let stages = bench("memory --participants 60 --churn 1s --watch --connect");
     let counts =
         |stage: usize| ["participants", "legs", "keys"].map(|name| stages[stage][name].as_u64().unwrap());
     assert_eq!((counts(1)[0], counts(2), counts(3)), (60, counts(1), counts(0)));

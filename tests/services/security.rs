@@ -306,6 +306,30 @@ fn one_user_cannot_use_up_the_server() {
 }
 
 #[test]
+fn a_flood_of_connections_harms_only_its_sender() {
+    use std::io::Read;
+    let (credentials, server, administrator) = secured(&["--max-connections", "6"]);
+    let call = |caller: &Server| rpc!(caller, describe_server, DescribeServerRequest {}).map(drop);
+    let bob = credentials.caller(&server, "bob", "user");
+    let listener = bob.listen("crew", "bob", 1);
+
+    // Of those that never call, only the latest 64 stay.
+    let mut silent = Vec::from_iter((0..200).map(|_| std::net::TcpStream::connect(&server.api).unwrap()));
+    silent[135].set_read_timeout(Some(std::time::Duration::from_secs(5))).unwrap();
+    assert_eq!(silent[135].read(&mut [0]).unwrap(), 0);
+
+    let greedy = [(); 7].map(|()| credentials.caller(&server, "eve", "user"));
+    let refusal = greedy.iter().find_map(|eve| call(eve).err()).unwrap();
+    assert_eq!(refusal.code(), Code::ResourceExhausted);
+    assert_has(refusal.message(), "all of its 6 connections");
+
+    let ann = credentials.caller(&server, "ann", "user");
+    run(ann.command("talk crew --user sip:ann@example.com").arg(clip("cy"))).ok();
+    listener.finish().ok();
+    call(&administrator).unwrap();
+}
+
+#[test]
 fn calls_without_a_token_are_refused_unread_or_counted() {
     use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
     let (credentials, server, administrator) = secured(&[]);

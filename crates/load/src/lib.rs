@@ -27,14 +27,3 @@ pub fn free_ports(count: u16) -> anyhow::Result<String> {
     let first = { candidates }.find(is_free).context("there are no free UDP ports on loopback")?;
     Ok(format!("{first}-{}", first + count - 1))
 }
-
-/// Each simulated client takes a socket.
-fn allow_many_files() {
-    #[cfg(unix)]
-    {
-        use nix::sys::resource::{Resource, getrlimit, setrlimit};
-        // If this fails, the joins that find no socket say so.
-        _ = getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
-    }
-}

@@ -44,7 +44,8 @@ pub struct Connections(Vec<Client>);
 impl Connections {
     /// `connect` makes one.
     pub async fn open(connect: impl Fn() -> anyhow::Result<Client>) -> anyhow::Result<Self> {
-        crate::allow_many_files();
+        // Each simulated client takes a socket.
+        talkburst_service::allow_many_files();
         let clients = (0..CONNECTIONS).map(|_| connect()).collect::<anyhow::Result<Vec<_>>>()?;
         clients[0]
             .call(

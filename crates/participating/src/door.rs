@@ -11,8 +11,8 @@ use axum::middleware::{self, Next};
 use axum::response::Response;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use parking_lot::Mutex;
-use talkburst_service::Process;
 use talkburst_service::credentials::{Caller, Role, Tokens};
+use talkburst_service::{Connections, Process};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 use tonic::service::Routes;
@@ -55,14 +55,23 @@ struct Door {
     accounts: Mutex<(Accounts, usize)>,
     tokenless: Arc<Semaphore>,
     unread: Unread,
+    connections: Connections,
 }
 
 /// Returns what puts the door before the routes. A call that it lets in has its [`Caller`] as an extension.
-pub(crate) fn build(process: &Process) -> anyhow::Result<impl FnOnce(Routes) -> Routes + use<>> {
+pub(crate) fn build(
+    process: &Process,
+    connections: Connections,
+) -> anyhow::Result<impl FnOnce(Routes) -> Routes + use<>> {
     let (tokens, unread) = (process.tokens()?, Unread::default());
     process.spawn_until_stop(unread.clone().sweep());
-    let door =
-        Door { tokens, accounts: Mutex::default(), tokenless: Semaphore::new(TOKENLESS.0).into(), unread };
+    let door = Door {
+        tokens,
+        accounts: Mutex::default(),
+        tokenless: Semaphore::new(TOKENLESS.0).into(),
+        unread,
+        connections,
+    };
     let layer = middleware::from_fn_with_state(Arc::new(door), pass);
     Ok(|routes: Routes| routes.into_axum_router().layer(layer).into())
 }
@@ -84,7 +93,9 @@ fn limit(request: &mut Request, size: usize) {
 
 impl Door {
     fn admit(&self, request: &mut Request) -> Result<Option<OwnedSemaphorePermit>, Status> {
-        let Some(tokens) = &self.tokens else { return Ok(None) };
+        let Some(tokens) = &self.tokens else {
+            return self.connections.claim(request.extensions(), None).map(|()| None);
+        };
         if !request.uri().path().starts_with("/talkburst.") {
             limit(request, TOKENLESS.1);
             let full = |_| {
@@ -104,6 +115,7 @@ impl Door {
         };
         let place = allowance.map(|allowance| self.charge(&caller, allowance)).transpose()?;
         allowance.into_iter().for_each(|allowance| limit(request, allowance.size));
+        self.connections.claim(request.extensions(), Some(&caller.user))?;
         request.extensions_mut().insert(caller);
         Ok(place)
     }

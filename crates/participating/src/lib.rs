@@ -15,13 +15,13 @@ mod unread;
 mod upstream;
 
 use std::net::SocketAddr;
-use std::num::NonZeroU8;
+use std::num::{NonZeroU8, NonZeroUsize};
 
 use anyhow::Context;
 use talkburst_api::v1::{
     self, participating_server::ParticipatingServer, recordings_server::RecordingsServer,
 };
-use talkburst_service::{Process, grpc};
+use talkburst_service::{Connections, Process, grpc};
 use tokio::net::TcpListener;
 
 use api::{Api, Front};
@@ -44,6 +44,9 @@ pub struct Options {
     /// How many sessions a user may have through the Participating Function, and how many pre-established ones
     #[arg(long, env = "TALKBURST_MAX_SIMULTANEOUS", value_name = "N", default_value_t = MAX_SIMULTANEOUS)]
     pub max_simultaneous: NonZeroU8,
+    /// How many connections the API's callers may have. It is held to half of the limit on open files
+    #[arg(long, env = "TALKBURST_MAX_CONNECTIONS", value_name = "N", default_value = "100000")]
+    pub max_connections: NonZeroUsize,
     /// Put the Participating Function in every user's media path
     #[arg(long, env = "TALKBURST_ALWAYS_IN_PATH", value_parser = clap::builder::FalseyValueParser::new())]
     pub always_in_path: bool,
@@ -133,6 +136,7 @@ pub async fn start(
     let routes = talkburst_api::routes(api.clone())
         .add_service(ParticipatingServer::new(api.clone()))
         .add_service(RecordingsServer::new(api));
-    let callers = grpc::Callers::Public(Box::new(door::build(process)?));
+    let connections = Connections::new(options.max_connections);
+    let callers = grpc::Callers::Public(Box::new(door::build(process, connections.clone())?), connections);
     process.serve_grpc((listener, callers), routes, SERVICES, v1::DESCRIPTORS, &[&healthy])
 }

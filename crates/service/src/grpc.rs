@@ -12,11 +12,11 @@ use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataValue;
 use tonic::service::Routes;
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Status};
 use tonic_health::ServingStatus;
 
-use crate::{Process, Readiness, trace};
+use crate::connections::Counted;
+use crate::{Connections, Process, Readiness, trace};
 
 /// The longest that a call may take to answer, whatever its caller allows.
 const MAX_CALL_TIME: Duration = Duration::from_secs(10);
@@ -40,8 +40,8 @@ const MISSED_PULSES: u32 = 5;
 pub enum Callers {
     /// Other services. With credentials they must show their certificate, and are then trusted.
     Services,
-    /// Anyone. This puts the check of tokens before the routes.
-    Public(Box<dyn FnOnce(Routes) -> Routes + Send>),
+    /// Anyone. This puts the check of tokens before the routes, which also claims each caller's connection.
+    Public(Box<dyn FnOnce(Routes) -> Routes + Send>, Connections),
 }
 
 /// What a streaming call returns.
@@ -81,13 +81,13 @@ impl Process {
             .add_service(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?);
-        let (routes, is_public) = match callers {
-            Callers::Services => (routes, false),
-            Callers::Public(guard) => (guard(routes), true),
+        let (routes, connections) = match callers {
+            Callers::Services => (routes, None),
+            Callers::Public(guard, connections) => (guard(routes), Some(connections)),
         };
         let mut server = Server::builder();
         if let Some(credentials) = &self.credentials {
-            let tls = server.tls_config(credentials.server(is_public));
+            let tls = server.tls_config(credentials.server(connections.is_some()));
             server =
                 tls.with_context(|| format!("cannot use --credentials {}", credentials.folder.display()))?;
         }
@@ -97,7 +97,14 @@ impl Process {
             .max_concurrent_streams(MAX_STREAMS)
             .layer(tower::layer::layer_fn(trace::Traced))
             .add_routes(routes);
-        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        // axum's accept pauses when the files have run out, where tonic's would spin.
+        let sockets = futures_util::stream::unfold(listener, async |mut listener| {
+            Some((axum::serve::Listener::accept(&mut listener).await.0, listener))
+        });
+        let incoming = sockets.map(move |socket| {
+            drop(socket.set_nodelay(true));
+            std::io::Result::Ok(Counted::new(socket, connections.as_ref()))
+        });
         let stop = self.stopping().cancelled_owned();
         self.spawn(async { Ok(server.serve_with_incoming_shutdown(incoming, stop).await?) });
         Ok(())

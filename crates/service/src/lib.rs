@@ -4,6 +4,7 @@
 
 mod channel;
 pub mod config;
+mod connections;
 pub mod credentials;
 pub mod grpc;
 mod http;
@@ -13,4 +14,5 @@ pub mod text;
 pub mod trace;
 
 pub use channel::Parting;
+pub use connections::{Connections, allow_many_files};
 pub use process::{CommonOptions, Process, Readiness, main, stop_signal};

@@ -56,6 +56,7 @@ impl CommonOptions {
         } else {
             log.with_ansi(std::io::stderr().is_terminal()).init();
         }
+        crate::allow_many_files();
         self.otlp.as_deref().map(crate::trace::start).transpose()?;
         let credentials = self.credentials.as_deref().map(Credentials::load).transpose()?;
         Ok(Process { credentials: credentials.map(Arc::new), ..Process::new()? })

@@ -135,7 +135,7 @@ async fn stream_echoes(address: String, count: NonZeroU32) -> anyhow::Result<Vec
 /// Runs the benchmark. The first three trips are the UDP echo, the stream's echo, and access to an idle server.
 pub async fn run(options: &Options, tell: impl Fn(&str)) -> anyhow::Result<Vec<Trip>> {
     let (network, address) = (Network::new()?, free_address()?);
-    let _echo = Child::ours("talkburst", &format!("bench echo {address}"))?;
+    let _echo = Child::ours("talkburst", &format!("bench echo {address}"), None)?;
     let (server, socket) =
         (Server::start(0, "--leg-packets 100000 --leg-messages 100000", true).await?, network.socket()?);
     socket.connect((NEAR, ECHO_PORT)).and(socket.set_read_timeout(Some(Duration::from_secs(5))))?;

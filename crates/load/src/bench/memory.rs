@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
-use talkburst_client::v1;
+use talkburst_client::{Client, v1};
 
 use super::crew;
 use super::network::{self, Network};
-use super::server::Server;
+use super::server::{Server, make_credentials};
 
 const GROUP_SIZE: u32 = 20;
 
@@ -28,6 +28,9 @@ pub struct Options {
     /// Have each participant keep a stream of its events open, as our client does
     #[arg(long)]
     watch: bool,
+    /// Give each of those streams a TLS connection of its own, as separate devices have
+    #[arg(long, requires = "watch")]
+    connect: bool,
 }
 
 /// How things stand at one point. Memory is resident, in octets.
@@ -45,7 +48,7 @@ pub struct Stage {
     pub memory: [u64; 4],
 }
 
-type Streams = Vec<tonic::Streaming<v1::SessionEvent>>;
+type Streams = Vec<(Client, tonic::Streaming<v1::SessionEvent>)>;
 
 async fn stage(server: &Server, name: &'static str) -> anyhow::Result<Stage> {
     // The counts are up to a second old.
@@ -68,17 +71,18 @@ fn addresses(group: u32) -> impl Iterator<Item = std::net::SocketAddr> {
     (0..GROUP_SIZE).map(move |member| network::listener(group.wrapping_mul(GROUP_SIZE).wrapping_add(member)))
 }
 
-async fn gather(server: &Server, group: u32, watch: bool) -> anyhow::Result<Streams> {
+async fn gather(server: &Server, group: u32, options: &Options) -> anyhow::Result<Streams> {
     let (name, mut streams) = (format!("group-{group}"), Vec::new());
     crew::create(&server.client, &name).await?;
     for address in addresses(group) {
+        let client = if options.connect { server.connect()? } else { server.client.clone() };
         let v1::Negotiation { session_id, participant_id, .. } =
-            crew::join(&server.client, &name, address, None).await?;
-        if watch {
+            crew::join(&client, &name, address, None).await?;
+        if options.watch {
             let request = v1::WatchSessionRequest { name: name.clone(), participant_id, session_id };
-            let events =
-                streams.push_mut(server.client.sessions().watch_session(request).await?.into_inner());
+            let mut events = client.sessions().watch_session(request).await?.into_inner();
             events.message().await?;
+            streams.push((client, events));
         }
     }
     Ok(streams)
@@ -95,11 +99,17 @@ async fn dissolve(server: &Server, group: u32) -> anyhow::Result<()> {
 
 /// Runs the benchmark. `tell` is given its progress.
 pub async fn run(options: &Options, tell: impl Fn(&str)) -> anyhow::Result<Vec<Stage>> {
-    let (_network, server) = (Network::new()?, Server::start(0, "", true).await?);
+    let files = talkburst_service::allow_many_files();
+    anyhow::ensure!(
+        !options.connect || options.participants as usize + 100 <= files / 2,
+        "--connect needs two open files for each participant, and the limit is {files} (ulimit -Hn)"
+    );
+    let credentials = if options.connect { Some(make_credentials().await?) } else { None };
+    let (_network, server) = (Network::new()?, Server::start_with(0, "", true, credentials).await?);
     let (mut stages, count) =
         (vec![stage(&server, "empty").await?], options.participants.div_ceil(GROUP_SIZE));
     tell(&format!("joining {} participants", count * GROUP_SIZE));
-    let joins = stream::iter(0..count).map(|group| gather(&server, group, options.watch));
+    let joins = stream::iter(0..count).map(|group| gather(&server, group, options));
     let mut streams: std::collections::VecDeque<Streams> =
         joins.buffered(crew::CONCURRENCY).try_collect().await?;
     stages.push(stage(&server, "joined").await?);
@@ -109,7 +119,7 @@ pub async fn run(options: &Options, tell: impl Fn(&str)) -> anyhow::Result<Vec<S
     while began.elapsed() < options.churn {
         streams.pop_front();
         dissolve(&server, first).await?;
-        streams.push_back(gather(&server, first + count, options.watch).await?);
+        streams.push_back(gather(&server, first + count, options).await?);
         first += 1;
         tokio::time::sleep(
             (Duration::from_secs(first.into()) / options.churn_rate.get()).saturating_sub(began.elapsed()),

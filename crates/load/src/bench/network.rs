@@ -47,7 +47,7 @@ pub(super) struct Network(File);
 impl Network {
     pub(super) fn new() -> anyhow::Result<Self> {
         ensure!(std::env::var_os(MARK).is_some(), "it needs a network namespace of its own");
-        crate::allow_many_files();
+        talkburst_service::allow_many_files();
         let near = std::process::id();
         let far = in_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET).context("cannot make a network namespace")?;

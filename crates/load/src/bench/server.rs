@@ -8,6 +8,8 @@ use anyhow::{Context, ensure};
 use nix::time::ClockId;
 use nix::unistd::Pid;
 use talkburst_client::{Client, v1};
+use talkburst_service::credentials;
+use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::network::NEAR;
@@ -29,10 +31,11 @@ impl Child {
     }
 
     /// One of the binaries that stand beside this one.
-    pub(super) fn ours(name: &str, words: &str) -> anyhow::Result<Self> {
+    pub(super) fn ours(name: &str, words: &str, credentials: Option<&TempDir>) -> anyhow::Result<Self> {
         Self::start(
             Command::new(std::env::current_exe()?.with_file_name(name))
                 .env_clear()
+                .envs(credentials.map(|folder| ("TALKBURST_CREDENTIALS", folder.path())))
                 .args(words.split_whitespace()),
         )
     }
@@ -85,11 +88,42 @@ pub(super) struct Server {
     relay_http: String,
     /// With its address.
     pub(super) redis: Option<(Child, String)>,
+    api: Api,
+}
+
+struct Api {
+    address: String,
+    credentials: Option<TempDir>,
+}
+
+impl Api {
+    fn connect(&self) -> anyhow::Result<Client> {
+        let Some(folder) = &self.credentials else { return Ok(Client::new(&self.address)?) };
+        let read = |name| std::fs::read_to_string(folder.path().join(name));
+        Ok(Client::with_tls(&self.address, &read(credentials::CA)?, Some(&read("administrator.token")?))?)
+    }
+}
+
+/// Credentials for one run.
+pub(super) async fn make_credentials() -> anyhow::Result<TempDir> {
+    let (folder, mut command) = (TempDir::new()?, Command::new(std::env::current_exe()?));
+    let made = command.env_clear().args(["credentials", "init"]).arg(folder.path()).output().await?;
+    ensure!(made.status.success(), "cannot make credentials: {}", String::from_utf8_lossy(&made.stderr));
+    Ok(folder)
 }
 
 impl Server {
     /// Each server of one run has another `number`. Its relay has one worker.
     pub(super) async fn start(number: u16, relay_flags: &str, with_redis: bool) -> anyhow::Result<Self> {
+        Self::start_with(number, relay_flags, with_redis, None).await
+    }
+
+    pub(super) async fn start_with(
+        number: u16,
+        relay_flags: &str,
+        with_redis: bool,
+        credentials: Option<TempDir>,
+    ) -> anyhow::Result<Self> {
         let [api, controlling, relay, relay_http, store] =
             [free_address()?, free_address()?, free_address()?, free_address()?, free_address()?];
         let redis = with_redis
@@ -114,31 +148,39 @@ impl Server {
             if with_redis { format!("--redis redis://{store}") } else { String::new() },
         );
         let quiet = "--log error --http 127.0.0.1:0";
+        let api = Api { address: api, credentials };
+        let ours = |name, words: &str| Child::ours(name, words, api.credentials.as_ref());
         let server = Self {
-            client: Client::new(&api)?,
-            relay: Child::ours(
+            client: api.connect()?,
+            relay: ours(
                 "talkburst-relay",
                 &format!(
                     "--log error --http {relay_http} --listen {relay} --media-ip {NEAR} --media-ports {first}-{} --workers 1 {relay_flags}",
                     first + 63
                 ),
             )?,
-            controlling: Child::ours(
+            controlling: ours(
                 "talkburst-controlling",
                 &format!("{quiet} --listen {controlling} --relay {relay} {redis_flag}"),
             )?,
-            participating: Child::ours(
+            participating: ours(
                 "talkburst-participating",
-                &format!("{quiet} --api {api} --controlling {controlling}"),
+                &format!("{quiet} --api {} --controlling {controlling}", api.address),
             )?,
             relay_http,
             redis: redis.map(|redis| (redis, store)),
+            api,
         };
         while server.nodes().await.unwrap_or_default().iter().filter(|node| node.ready).count() < 3 {
             ensure!(began.elapsed() < Duration::from_secs(60), "the services did not start");
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
         Ok(server)
+    }
+
+    /// A client with a connection of its own.
+    pub(super) fn connect(&self) -> anyhow::Result<Client> {
+        self.api.connect()
     }
 
     pub(super) async fn nodes(&self) -> anyhow::Result<Vec<v1::Node>> {
