@@ -131,17 +131,17 @@ impl Ledger {
 #[derive(Clone)]
 pub struct Connections {
     most: usize,
+    /// What to raise for more.
+    limited_by: &'static str,
     ledger: Arc<Mutex<Ledger>>,
 }
 
 impl Connections {
     /// With room for `most` connections of callers, or for as many as take half of the process's open files.
     pub fn new(most: NonZeroUsize) -> Self {
-        let (most, files) = (most.get(), allow_many_files());
-        if most > files / 2 {
-            tracing::info!("the API takes {} connections, half of the open files (ulimit -Hn)", files / 2);
-        }
-        Self { most: most.min(files / 2), ledger: Arc::default() }
+        let (most, half) = (most.get(), allow_many_files() / 2);
+        let limited_by = if most > half { "half of ulimit -Hn" } else { "--max-connections" };
+        Self { most: most.min(half), limited_by, ledger: Arc::default() }
     }
 
     fn enter(&self, ends: Ends) -> Seat {
@@ -176,7 +176,7 @@ impl Connections {
             // With only one more than the newcomer, the two would push each other out for ever.
             let newest = ledger.callers.greediest(ledger.callers.count(&holder) + 1).next_back();
             let full =
-                || format!("this instance has all of its {} connections (--max-connections)", self.most);
+                || format!("this instance has all of its {} connections ({})", self.most, self.limited_by);
             ledger.close(newest.ok_or_else(|| Status::resource_exhausted(full()))?);
         }
         if let Some(entry) = ledger.entries.get_mut(&ends) {
