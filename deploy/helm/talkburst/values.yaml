@@ -51,7 +51,8 @@ services:
     replicas: 2
     # On the node's address, for MSRP and RTSP. So a node runs one instance at most.
     tcpPort: 2857
-    resources: {requests: {cpu: 250m, memory: 128Mi}, limits: {memory: 1Gi}}
+    # A device's connection takes 34 kB, and --max-connections allows 100,000, and a quarter more before their first call.
+    resources: {requests: {cpu: 250m, memory: 128Mi}, limits: {memory: 5Gi}}
     autoscaling: {enabled: false, maxReplicas: 8, cpuPercent: 60}
   controlling:
     replicas: 2
