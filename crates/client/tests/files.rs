@@ -19,6 +19,24 @@ fn wav(format: u16, channels: u16, bits: u16) -> Vec<u8> {
     .concat()
 }
 
+fn milliseconds(file: Vec<u8>) -> u128 {
+    Clip::from_bytes("in.wav".as_ref(), file).unwrap().duration().as_millis()
+}
+
+#[test]
+fn g711_needs_no_extension_size() {
+    assert_eq!([6, 7].map(|format| milliseconds(wav(format, 1, 8))), [50, 50]);
+}
+
+#[test]
+fn a_header_inside_the_sound_is_only_sound() {
+    let (mut outer, mut inner) = (wav(1, 1, 16), wav(1, 1, 16));
+    inner[22..24].fill(0xff);
+    outer[44..144].copy_from_slice(&inner[..100]);
+    outer[1] = 0;
+    assert_eq!(milliseconds(outer), 25);
+}
+
 proptest! {
     #![proptest_config(Config { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 

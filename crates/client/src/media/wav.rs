@@ -17,6 +17,9 @@ pub(super) struct Sound {
 
 /// Decodes a file of at most `max_seconds`, and mixes its channels.
 pub(super) fn read(mut file: Vec<u8>, max_seconds: u64) -> Result<Sound, String> {
+    if file.starts_with(b"RIFX") {
+        return Err("cannot read this WAV file: it is big-endian".to_owned());
+    }
     mend_header(&mut file).ok_or("cannot read this WAV file: its header is damaged")?;
     let unreadable = |error: Error| format!("cannot read this WAV file: {error}");
     let source = MediaSourceStream::new(Box::new(Cursor::new(file)), Default::default());
@@ -56,36 +59,47 @@ pub(super) fn read(mut file: Vec<u8>, max_seconds: u64) -> Result<Sound, String>
     Ok(Sound { rate, samples })
 }
 
-/// Checks the header, and puts true sizes in one that has none: RF64, or a file that went through a pipe or was
-/// never finished.
-fn mend_header(file: &mut [u8]) -> Option<()> {
-    let word = |file: &[u8], at: usize| Some(u32::from_le_bytes(*file.get(at..)?.first_chunk()?) as usize);
-    let (mut chunk, mut long_size) = (12, None);
+/// Leaves only a checked format and the sound, so that the decoder finds no chunk that we have not seen. It also puts
+/// true sizes in a header that has none: RF64, or a file that went through a pipe or was never finished.
+fn mend_header(file: &mut Vec<u8>) -> Option<()> {
+    let word = |at: usize| Some(u32::from_le_bytes(*file.get(at..)?.first_chunk()?) as usize);
+    let (mut chunk, mut long_size, mut format) = (12, None, None);
     loop {
+        let (size, body) = (word(chunk + 4)?, chunk + 8);
         match file.get(chunk..chunk + 4)? {
             b"data" => break,
-            b"ds64" => {
-                long_size = word(file, chunk + 16).filter(|&size| size > 0);
-                file[..4].copy_from_slice(b"RIFF");
-            }
-            // The decoder multiplies channels, block size and depth without checking them.
-            b"fmt " => {
-                let (channels, block_and_depth) = (word(file, chunk + 8)? >> 16, word(file, chunk + 20)?);
-                let sane = (1..=32).contains(&channels)
-                    && block_and_depth >> 16 <= 64
-                    && block_and_depth & 0xffff > 0;
-                sane.then_some(())?;
-            }
+            b"ds64" => long_size = word(body + 8).filter(|&size| size > 0),
+            b"fmt " => format = Some(plain_format(file.get(body..)?.get(..size)?)?),
             _ => {}
         }
-        chunk = (chunk + 8).checked_add(word(file, chunk + 4)?.checked_next_multiple_of(2)?)?;
+        chunk = body.checked_add(size.checked_next_multiple_of(2)?)?;
     }
-    let (stated, rest) = (long_size.or(word(file, chunk + 4))?, file.get(chunk + 8..)?);
+    let (stated, rest, format) = (long_size.or(word(chunk + 4))?, file.get(chunk + 8..)?, format?);
     let size = if stated == 0 && !rest.starts_with(b"LIST") { rest.len() } else { stated.min(rest.len()) };
-    file[chunk + 4..chunk + 8].copy_from_slice(&(size as u32).to_le_bytes());
-    let whole = file.len() as u32 - 8;
-    file[4..8].copy_from_slice(&whole.to_le_bytes());
+    let [whole, format_size, data_size] =
+        [20 + format.len() + size, format.len(), size].map(|size| (size as u32).to_le_bytes());
+    file.truncate(chunk + 8 + size);
+    file.splice(
+        ..chunk + 8,
+        [b"RIFF", &whole[..], b"WAVEfmt ", &format_size, &format, b"data", &data_size].concat(),
+    );
     Some(())
+}
+
+/// The body of a format chunk, at the one length that the decoder reads for its codec (RFC 2361 appendix A).
+fn plain_format(format: &[u8]) -> Option<Vec<u8>> {
+    const PCM: usize = 1;
+    const FLOAT: usize = 3;
+    const A_LAW: usize = 6;
+    const MU_LAW: usize = 7;
+    let field = |at: usize| Some(usize::from(u16::from_le_bytes(*format.get(at..)?.first_chunk()?)));
+    // The decoder multiplies channels, block size and depth without checking them.
+    ((1..=32).contains(&field(2)?) && field(12)? > 0 && field(14)? <= 64).then_some(())?;
+    Some(match field(0)? {
+        PCM | FLOAT => format[..16].to_vec(),
+        A_LAW | MU_LAW => [&format[..16], &[0, 0]].concat(),
+        _ => format.get(..18 + field(16)?).filter(|plain| plain.len() % 2 == 0)?.to_vec(),
+    })
 }
 
 impl Sound {
