@@ -70,6 +70,7 @@ fn a_failure_to_start_takes_one_line() {
             format!("cannot use Redis at {closed}: Connection refused"),
         ),
         ("--redis nonsense".into(), "", "the Redis URL is not like".into()),
+        ("--redis unix:/redis://:secret@host".into(), "", "the Redis URL is not like".into()),
         ("--api 0.0.0.0:0".into(), "", "add --insecure".into()),
         ("--media-ip 0.0.0.0".into(), "", "give the address that clients reach".into()),
         (

@@ -58,7 +58,9 @@ impl Topology {
     /// `ca` is PEM. Without it, TLS trusts the system's certificates.
     pub(super) fn new(url: &str, ca: Option<&str>) -> Result<Self, String> {
         let malformed = || format!("the Redis URL is not like {FORMS}");
-        let (scheme, rest) = url.split_once("://").ok_or_else(malformed)?;
+        // After `unix:/`, the rest would be a path, and a password in it would be logged.
+        let (scheme, rest) =
+            url.split_once("://").filter(|parts| !parts.0.contains(':')).ok_or_else(malformed)?;
         let (scheme, form) = scheme.split_once('+').filter(|parts| parts.1 != "unix").unwrap_or((scheme, ""));
         if ca.is_some() && scheme != "rediss" {
             return Err("--redis-ca needs a URL that starts with rediss".to_owned());
