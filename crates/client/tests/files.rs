@@ -19,13 +19,15 @@ fn wav(format: u16, channels: u16, bits: u16) -> Vec<u8> {
     .concat()
 }
 
-fn milliseconds(file: Vec<u8>) -> u128 {
-    Clip::from_bytes("in.wav".as_ref(), file).unwrap().duration().as_millis()
+fn milliseconds(file: Vec<u8>) -> Result<u128, String> {
+    Clip::from_bytes("in.wav".as_ref(), file)
+        .map(|clip| clip.duration().as_millis())
+        .map_err(|error| error.to_string())
 }
 
 #[test]
 fn g711_needs_no_extension_size() {
-    assert_eq!([6, 7].map(|format| milliseconds(wav(format, 1, 8))), [50, 50]);
+    assert_eq!([6, 7].map(|format| milliseconds(wav(format, 1, 8))), [Ok(50), Ok(50)]);
 }
 
 #[test]
@@ -34,7 +36,7 @@ fn a_header_inside_the_sound_is_only_sound() {
     inner[22..24].fill(0xff);
     outer[44..144].copy_from_slice(&inner[..100]);
     outer[1] = 0;
-    assert_eq!(milliseconds(outer), 25);
+    assert_eq!(milliseconds(outer), Ok(25));
 }
 
 proptest! {
