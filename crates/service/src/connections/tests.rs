@@ -4,7 +4,7 @@ use rand::{RngExt, SeedableRng};
 use super::*;
 
 fn room(most: usize) -> Connections {
-    Connections { most, ledger: Arc::default() }
+    Connections { most, limited_by: "--max-connections", ledger: Arc::default() }
 }
 
 fn ends(ip: &str, port: u16) -> Ends {
